@@ -1,0 +1,74 @@
+// Package conf turns gw.toml into one validated Config, and CAKE or SQM settings into gw.toml.
+package conf
+
+import (
+	"net"
+	"net/netip"
+	"time"
+
+	"confucius-gw/classify"
+	"confucius-gw/sched"
+	"confucius-gw/shaper"
+)
+
+// Config is everything that a gateway can be told.
+type Config struct {
+	Interface        string // empty for the one with the default route
+	Offload          bool
+	Download, Upload Direction
+	Zhuge            Zhuge
+	Probes           []string // host:port, for rate "auto"
+	Listen           string   // the monitor's address; empty for none
+	Devices          []Device
+	Rules            []classify.Rule
+
+	// Warnings tells of settings that were accepted but may not do what their author meant.
+	Warnings []string
+}
+
+// Direction is the settings of the download or the upload.
+type Direction struct {
+	Speed            Speed
+	MinRate, MaxRate shaper.Rate // bound Auto
+	Link             shaper.Link
+	Queue            sched.Config
+	NAT, Wash        bool
+}
+
+// Zhuge says whose senders get early feedback.
+type Zhuge struct {
+	Hosts         []netip.Prefix
+	TWCCExtension uint8 // RTP header extension with the transport-wide sequence number; 0 leaves RTP alone
+}
+
+// Device is a named host on the LAN. Everything that it matches counts as one host.
+type Device struct {
+	Name             string
+	Addresses        []netip.Prefix
+	MACs             []net.HardwareAddr
+	Weight           float64
+	Download, Upload shaper.Rate // caps
+}
+
+// Bounds on a config.
+const (
+	maxFileSize = 1 << 20
+	maxDevices  = 64
+	maxRules    = 256
+	maxListed   = 64 // values under one key
+)
+
+// Default returns the config of an empty file.
+func Default() Config {
+	up := Direction{
+		Speed: Speed{Mode: Auto}, MinRate: 256 * shaper.Kbit, NAT: true,
+		Link: shaper.Link{Framing: shaper.FramingNone},
+		Queue: sched.Config{
+			Kind: sched.Confucius, Isolation: sched.DualSrcHost, DiffServ: classify.DiffServ3, AckFilter: sched.AckFilterOff,
+			RTT: 100 * time.Millisecond, Doubling: 250 * time.Millisecond, Guard: 50 * time.Millisecond,
+		},
+	}
+	down := up
+	down.Queue.Isolation, down.Queue.DiffServ, down.Queue.Ingress = sched.DualDstHost, classify.BestEffort, true
+	return Config{Offload: true, Download: down, Upload: up}
+}

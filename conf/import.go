@@ -1,0 +1,160 @@
+package conf
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+
+	"confucius-gw/classify"
+	"confucius-gw/internal/textfile"
+	"confucius-gw/sched"
+)
+
+// Imported is a config made from another shaper's settings.
+type Imported struct {
+	TOML    string
+	Remarks []string // what could not be carried over, or deserves a look
+}
+
+// setup is one interface's shaping in the input. Its remarks go in its config's Warnings.
+type setup struct {
+	name     string
+	disabled bool
+	apply    func(*Config) error
+}
+
+// Import converts OpenWrt's /etc/config/sqm, an sqm-scripts .iface.conf, tc commands or the output
+// of `tc qdisc show`. It only reads the text. If that sets up several interfaces, iface picks one;
+// if it names none, iface supplies the name.
+func Import(r io.Reader, iface string) (Imported, error) {
+	text, err := textfile.Read(r, maxFileSize)
+	if err != nil {
+		return Imported{}, err
+	}
+	lines := shellLines(text)
+	setups := slices.Concat(uciSetups(lines), tcSetups(lines))
+	if len(setups) == 0 {
+		setups = shellSetups(lines)
+	}
+	s, err := choose(setups, iface)
+	if err != nil {
+		return Imported{}, err
+	}
+	c := Default()
+	if c.Interface, err = ParseInterface(s.name); err != nil || strings.ContainsAny(s.name, "$`") {
+		return Imported{}, fmt.Errorf("%q is not an interface name; write the name itself, as the input is not run", s.name)
+	}
+	for _, d := range []*Direction{&c.Download, &c.Upload} {
+		// tc-cake's own defaults, where they differ from ours.
+		d.Speed, d.NAT = Speed{Mode: Off}, false
+		d.Queue.Isolation, d.Queue.DiffServ, d.Queue.Ingress = sched.TripleIsolate, classify.DiffServ3, false
+	}
+	if s.disabled {
+		c.warn("this queue was disabled; the gateway will shape as soon as it is started")
+	}
+	if err := errors.Join(s.apply(&c), c.validate()); err != nil {
+		return Imported{}, err
+	}
+	return Imported{TOML: c.importedTOML(), Remarks: c.Warnings}, nil
+}
+
+func choose(setups []setup, iface string) (setup, error) {
+	if len(setups) == 0 {
+		return setup{}, errors.New("found no SQM or CAKE settings; give /etc/config/sqm, an .iface.conf, a `tc ... cake` command or the output of `tc qdisc show`")
+	}
+	var all []string
+	for _, s := range setups {
+		all = append(all, s.name)
+	}
+	if iface != "" {
+		setups = slices.DeleteFunc(setups, func(s setup) bool { return s.name != iface && s.name != "" })
+	} else if len(slices.Compact(slices.Clone(all))) > 1 {
+		return setup{}, fmt.Errorf("the input sets up several interfaces (%s); choose one with -i", strings.Join(all, ", "))
+	}
+	if len(setups) == 0 {
+		return setup{}, fmt.Errorf("the input has no settings for %s, only for %s", iface, strings.Join(all, ", "))
+	}
+	s := setups[max(slices.IndexFunc(setups, func(s setup) bool { return !s.disabled }), 0)]
+	if s.name == "" {
+		s.name = iface
+	}
+	return s, nil
+}
+
+// importCake applies keywords that tc would have read, and remarks on those that cannot apply.
+func (c *Config) importCake(d *Direction, words []string) error {
+	err := d.applyCake(words, true, func(err error) error {
+		c.warn("left out: %v", err)
+		return nil
+	})
+	// "raw" counts the link header, and PPP has none.
+	if strings.HasPrefix(c.Interface, "ppp") && d.Link.Overhead == 14 && slices.Contains(words, "raw") && !slices.Contains(words, "14") {
+		d.Link.Overhead = 0
+	}
+	return err
+}
+
+// importedTOML gives the rates, and whatever else differs from the defaults.
+func (c *Config) importedTOML() string {
+	var out strings.Builder
+	if c.Interface != "" {
+		fmt.Fprintf(&out, "interface = %s\n", quote(c.Interface))
+	}
+	defaults := Default()
+	for i, d := range []*Direction{&c.Download, &c.Upload} {
+		s, plain := c.sections()[i], defaults.sections()[i]
+		fmt.Fprintf(&out, "\n[%s]\n", s.name)
+		if d.Speed.Mode == Off {
+			c.warn(`the input does not shape the %s, so its rate is "off"; give it a rate, or "auto"`, s.name)
+			out.WriteString("rate = \"off\"\n")
+			continue
+		}
+		for j, k := range s.keys {
+			if k.show != nil && (k.name == "rate" || k.show() != plain.keys[j].show()) {
+				fmt.Fprintf(&out, "%s = %s\n", k.name, k.show())
+			}
+		}
+		if !d.NAT {
+			c.warn("%s: as in the input, devices behind NAT count as one host; remove nat and isolation to share fairly between them", s.name)
+		}
+	}
+	return out.String()
+}
+
+// shellLines splits text into lines of words by the shell's rules for quotes, comments and
+// continued lines, which UCI shares. Nothing is expanded.
+func shellLines(text string) (lines [][]string) {
+	plain := strings.NewReplacer("\\\n", " ", "“", `"`, "”", `"`, "‘", "'", "’", "'")
+	for line := range strings.Lines(plain.Replace(text)) {
+		var words []string
+		var word strings.Builder
+		var quote rune
+		inWord := false
+		for _, r := range line + "\n" {
+			if quote == 0 && r == '#' && !inWord {
+				break
+			}
+			switch {
+			case r == quote:
+				quote = 0
+			case quote == 0 && (r == '"' || r == '\''):
+				quote, inWord = r, true
+			case r == '\n' || quote == 0 && (r == ' ' || r == '\t' || r == ';'):
+				if inWord {
+					words = append(words, strings.TrimSpace(word.String()))
+				}
+				word.Reset()
+				inWord = false
+			default:
+				word.WriteRune(r)
+				inWord = true
+			}
+		}
+		if len(words) > 0 {
+			lines = append(lines, words)
+		}
+	}
+	return lines
+}

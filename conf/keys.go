@@ -1,0 +1,220 @@
+package conf
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/BurntSushi/toml"
+
+	"confucius-gw/classify"
+	"confucius-gw/sched"
+	"confucius-gw/shaper"
+)
+
+// key ties a name in the file to a field. Reading and printing go through the same keys,
+// so whatever is printed reads back.
+type key struct {
+	name string
+	set  func(values []string) error
+	show func() string // as TOML; nil for a shorthand that resolves into other keys
+}
+
+func scalar[T any](name string, field *T, parse func(string) (T, error), show func(T) string) key {
+	k := shorthand(name, func(text string) (err error) {
+		*field, err = parse(text)
+		return err
+	})
+	k.show = func() string { return show(*field) }
+	return k
+}
+
+func shorthand(name string, apply func(string) error) key {
+	return key{name: name, set: func(values []string) error {
+		if len(values) != 1 {
+			return errors.New("give one value, not a list")
+		}
+		return apply(values[0])
+	}}
+}
+
+// several takes a list, or one string with commas.
+func several[T any](name string, field *[]T, parse func(string) (T, error), show func(T) string) key {
+	set := func(values []string) error {
+		for text := range strings.SplitSeq(strings.Join(values, ","), ",") {
+			if strings.TrimSpace(text) == "" {
+				continue
+			}
+			item, err := parse(text)
+			if err != nil {
+				return err
+			}
+			if *field = append(*field, item); len(*field) > maxListed {
+				return fmt.Errorf("list at most %d", maxListed)
+			}
+		}
+		return nil
+	}
+	return key{name, set, func() string {
+		var items []string
+		for _, item := range *field {
+			items = append(items, quote(show(item)))
+		}
+		return "[" + strings.Join(items, ", ") + "]"
+	}}
+}
+
+func quote[T ~string](text T) string {
+	out, _ := toml.Marshal(string(text)) // a string always encodes
+	return string(out)
+}
+
+func quoted[T any](show func(T) string) func(T) string {
+	return func(v T) string { return quote(show(v)) }
+}
+
+func number[T ~int64 | ~uint8](n T) string { return strconv.FormatInt(int64(n), 10) }
+
+func flag(name string, field *bool) key { return scalar(name, field, parseBool, strconv.FormatBool) }
+
+func rate(name string, field *shaper.Rate) key {
+	return scalar(name, field, ParseRate, quoted(exactRate))
+}
+
+var (
+	parseIsolation = oneOf(sched.FlowBlind, sched.SrcHost, sched.DstHost, sched.Hosts, sched.Flows,
+		sched.DualSrcHost, sched.DualDstHost, sched.TripleIsolate)
+	parseDiffServ = oneOf(classify.BestEffort, classify.Precedence, classify.DiffServ3, classify.DiffServ4, classify.DiffServ8)
+)
+
+func (c *Config) topKeys() []key {
+	return []key{
+		scalar("interface", &c.Interface, ParseInterface, quote),
+		flag("offload", &c.Offload),
+		shorthand("link", func(text string) (err error) {
+			c.Download.Link, err = parseLink(text)
+			c.Upload.Link = c.Download.Link
+			return err
+		}),
+		shorthand("rtt", func(text string) (err error) {
+			c.Download.Queue.RTT, err = parseRTT(text)
+			c.Upload.Queue.RTT = c.Download.Queue.RTT
+			return err
+		}),
+	}
+}
+
+// directionKeys come in the order in which they apply: a key of its own overrides a keyword in cake.
+func (c *Config) directionKeys(d *Direction) []key {
+	q := &d.Queue
+	return []key{
+		shorthand("link", func(text string) (err error) {
+			d.Link, err = parseLink(text)
+			return err
+		}),
+		shorthand("cake", func(text string) error {
+			if strings.Contains(fold(text), "bps") {
+				c.warn("cake = %q: mbps means megabits here, though tc reads it as megabytes", text)
+			}
+			return d.applyCake(strings.Fields(text), false, func(err error) error { return err })
+		}),
+		scalar("rate", &d.Speed, ParseSpeed, quoted(Speed.String)),
+		rate("min_rate", &d.MinRate),
+		rate("max_rate", &d.MaxRate),
+		scalar("scheduler", &q.Kind, oneOf(sched.Confucius, sched.Classes, sched.FQ, sched.FIFO), quote),
+		scalar("isolation", &q.Isolation, parseIsolation, quote),
+		scalar("diffserv", &q.DiffServ, parseDiffServ, quote),
+		scalar("ack_filter", &q.AckFilter, oneOf(sched.AckFilterOff, sched.AckFilterConservative, sched.AckFilterAggressive), quote),
+		scalar("overhead", &d.Link.Overhead, parseOverhead, number),
+		scalar("mpu", &d.Link.MPU, parseMPU, number),
+		scalar("framing", &d.Link.Framing, oneOf(shaper.FramingNone, shaper.FramingATM, shaper.FramingPTM), quote),
+		scalar("rtt", &q.RTT, parseRTT, quoted(showDuration)),
+		flag("nat", &d.NAT),
+		flag("wash", &d.Wash),
+		flag("ingress", &q.Ingress),
+		scalar("memory_limit", &q.MemoryLimit, parseMemory, func(n shaper.Bytes) string {
+			if n == 0 {
+				return `"auto"`
+			}
+			return number(n)
+		}),
+	}
+}
+
+// section is a table of the file.
+type section struct {
+	name string
+	keys []key
+}
+
+func (c *Config) sections() []section {
+	both := func(name string, down, up *time.Duration, least, most time.Duration) key {
+		return scalar(name, down, func(text string) (d time.Duration, err error) {
+			*up, err = parseDuration(text, least, most)
+			return *up, err
+		}, quoted(showDuration))
+	}
+	down, up := &c.Download.Queue, &c.Upload.Queue
+	return []section{
+		{"download", c.directionKeys(&c.Download)},
+		{"upload", c.directionKeys(&c.Upload)},
+		{"confucius", []key{
+			both("doubling", &down.Doubling, &up.Doubling, 10*time.Millisecond, 10*time.Second),
+			both("guard", &down.Guard, &up.Guard, 0, time.Second),
+		}},
+		{"zhuge", []key{
+			several("hosts", &c.Zhuge.Hosts, parsePrefix, netip.Prefix.String),
+			scalar("twcc_extension", &c.Zhuge.TWCCExtension, func(text string) (uint8, error) { return parseInt[uint8](text, 0, 255) }, number),
+		}},
+		{"auto", []key{several("probes", &c.Probes, parseHostPort, strings.TrimSpace)}},
+		{"monitor", []key{scalar("listen", &c.Listen, parseListen, quote)}},
+	}
+}
+
+func (d *Device) keys() []key {
+	return []key{
+		scalar("name", &d.Name, parseName, quote),
+		several("address", &d.Addresses, parsePrefix, netip.Prefix.String),
+		several("mac", &d.MACs, parseMAC, net.HardwareAddr.String),
+		scalar("weight", &d.Weight, parseWeight, func(w float64) string { return strconv.FormatFloat(w, 'f', -1, 64) }),
+		rate("download", &d.Download),
+		rate("upload", &d.Upload),
+	}
+}
+
+func ruleKeys(r *classify.Rule) []key {
+	return []key{
+		scalar("protocol", &r.Protocol, parseProtocol, quoted(showProtocol)),
+		several("ports", &r.Ports, parsePorts, showPorts),
+		several("addresses", &r.Addresses, parsePrefix, netip.Prefix.String),
+		scalar("tin", &r.Tin, parseTin, quote),
+	}
+}
+
+// TOML returns the config with every default, preset and keyword resolved. It reads back as the same config.
+func (c *Config) TOML() string {
+	var out strings.Builder
+	write := func(header string, keys []key) {
+		out.WriteString(header)
+		for _, k := range keys {
+			if k.show != nil {
+				fmt.Fprintf(&out, "%s = %s\n", k.name, k.show())
+			}
+		}
+	}
+	write("", c.topKeys())
+	for _, s := range c.sections() {
+		write("\n["+s.name+"]\n", s.keys)
+	}
+	for i := range c.Devices {
+		write("\n[[device]]\n", c.Devices[i].keys())
+	}
+	for i := range c.Rules {
+		write("\n[[rule]]\n", ruleKeys(&c.Rules[i]))
+	}
+	return out.String()
+}

@@ -1,0 +1,182 @@
+package conf
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"regexp"
+	"strconv"
+	"strings"
+	"time"
+
+	"confucius-gw/shaper"
+)
+
+// Mode is how a direction's rate is set.
+type Mode string
+
+// The modes.
+const (
+	Fixed Mode = "fixed" // at Speed.Rate, which may be unlimited
+	Auto  Mode = "auto"  // found from load and delay
+	Off   Mode = "off"   // the direction does not pass through the gateway
+)
+
+// Speed is the value of a rate key.
+type Speed struct {
+	Mode Mode
+	Rate shaper.Rate
+}
+
+// ParseSpeed reads a rate with its unit, "unlimited", "auto" or "off".
+func ParseSpeed(text string) (Speed, error) {
+	if mode := Mode(fold(text)); mode == Auto || mode == Off {
+		return Speed{Mode: mode}, nil
+	}
+	rate, err := ParseRate(text)
+	return Speed{Fixed, rate}, err
+}
+
+// String gives the speed exactly, in a form that ParseSpeed reads.
+func (s Speed) String() string {
+	if s.Mode != Fixed {
+		return string(s.Mode)
+	}
+	return exactRate(s.Rate)
+}
+
+func exactRate(r shaper.Rate) string {
+	if r == shaper.Unlimited {
+		return "unlimited"
+	}
+	return fmt.Sprintf("%dbit", r)
+}
+
+func fold(text string) string { return strings.ToLower(strings.TrimSpace(text)) }
+
+var (
+	quantity = regexp.MustCompile(`^\+?(\d+\.?\d*|\.\d+)\s*([a-zµμ/]*)$`)
+	rateUnit = regexp.MustCompile(`^(?:([kmgt]i?)(?:|b/s|b/sec)|([kmgt]i?)?(?:bits?|bits?/s|bits?/sec|bitps|bps))$`)
+	sizeUnit = regexp.MustCompile(`^([kmg])?i?(?:b|bytes?)?$`)
+
+	prefixes = map[string]float64{
+		"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12, "ki": 1 << 10, "mi": 1 << 20, "gi": 1 << 30, "ti": 1 << 40,
+	}
+	timeUnits = map[string]time.Duration{
+		"us": time.Microsecond, "µs": time.Microsecond, "μs": time.Microsecond, "usec": time.Microsecond, "usecs": time.Microsecond,
+		"ms": time.Millisecond, "msec": time.Millisecond, "msecs": time.Millisecond,
+		"s": time.Second, "sec": time.Second, "secs": time.Second,
+	}
+	rttPresets = map[string]time.Duration{
+		"datacentre": 100 * time.Microsecond, "datacenter": 100 * time.Microsecond, "lan": time.Millisecond,
+		"metro": 10 * time.Millisecond, "regional": 30 * time.Millisecond, "internet": 100 * time.Millisecond,
+		"oceanic": 300 * time.Millisecond, "satellite": time.Second, "interplanetary": 1000 * time.Second,
+	}
+)
+
+// split separates a number from its unit.
+func split(text, example string) (number float64, unit string, err error) {
+	m := quantity.FindStringSubmatch(fold(text))
+	if m == nil {
+		if strings.Contains(text, ",") {
+			return 0, "", fmt.Errorf("a comma can mean two things; use a decimal point and no separators, as in %q", example)
+		}
+		return 0, "", fmt.Errorf("write a positive number and a unit, such as %q", example)
+	}
+	number, err = strconv.ParseFloat(m[1], 64)
+	return number, m[2], err
+}
+
+// The range of rates.
+const (
+	minRate = 8 * shaper.Kbit
+	maxRate = 100 * shaper.Gbit
+)
+
+// ParseRate reads "unlimited" or a rate with its unit. "Mbps" means bits, as people mean it.
+func ParseRate(text string) (shaper.Rate, error) { return parseRate(text, false) }
+
+// parseRate with tc set reads as tc does: a bare number is bits, and "mbps" is megabytes.
+func parseRate(text string, tc bool) (shaper.Rate, error) {
+	if fold(text) == "unlimited" {
+		return shaper.Unlimited, nil
+	}
+	number, unit, err := split(text, "95Mbit")
+	if err != nil {
+		return 0, err
+	}
+	m := rateUnit.FindStringSubmatch(unit)
+	switch {
+	case unit == "" && tc:
+	case unit == "":
+		return 0, fmt.Errorf(`a rate needs a unit, such as "%[1]sMbit" or "%[1]skbit"`, strings.TrimSpace(text))
+	case strings.Contains(text, "B/s"):
+		return 0, errors.New(`that looks like bytes; give the rate in bits (8 times as many), such as "95Mbit"`)
+	case m == nil:
+		return 0, fmt.Errorf("%q is not a unit of rate; use kbit, Mbit or Gbit", unit)
+	case tc && strings.HasSuffix(unit, "bps"):
+		number *= 8 * prefixes[m[2]]
+	default:
+		number *= prefixes[m[1]+m[2]]
+	}
+	if number < float64(minRate) || number > float64(maxRate) {
+		return 0, fmt.Errorf(`out of range; use %v to %v, or "unlimited"`, minRate, maxRate)
+	}
+	return shaper.Rate(math.Round(number)), nil
+}
+
+func parseDuration(text string, least, most time.Duration) (time.Duration, error) {
+	number, unit, err := split(text, "100ms")
+	if err != nil {
+		return 0, err
+	}
+	scale, ok := timeUnits[unit]
+	if !ok && number != 0 {
+		return 0, errors.New(`a time needs the unit us, ms or s, such as "100ms"`)
+	}
+	if number *= float64(scale); number < float64(least) || number > float64(most) {
+		return 0, fmt.Errorf("out of range; use %s to %s", showDuration(least), showDuration(most))
+	}
+	return time.Duration(math.Round(number)), nil
+}
+
+// showDuration differs from Duration.String in using no minutes, which parseDuration does not read.
+func showDuration(d time.Duration) string {
+	if d >= time.Minute {
+		return strconv.FormatFloat(d.Seconds(), 'f', -1, 64) + "s"
+	}
+	return d.String()
+}
+
+func parseRTT(text string) (time.Duration, error) {
+	if rtt, ok := rttPresets[fold(text)]; ok {
+		return rtt, nil
+	}
+	rtt, err := parseDuration(text, 100*time.Microsecond, time.Hour)
+	if err != nil {
+		return 0, fmt.Errorf("%w, or name a preset: %s", err, names(rttPresets))
+	}
+	return rtt, nil
+}
+
+// parseMemory reads a size. As in tc, its prefixes are binary.
+func parseMemory(text string) (shaper.Bytes, error) {
+	if fold(text) == "auto" {
+		return 0, nil
+	}
+	number, unit, err := split(text, "8MiB")
+	if err != nil {
+		return 0, err
+	}
+	m := sizeUnit.FindStringSubmatch(unit)
+	if m == nil {
+		return 0, fmt.Errorf("%q is not a unit of size; use KiB or MiB", unit)
+	}
+	if m[1] != "" {
+		number *= prefixes[m[1]+"i"]
+	}
+	if number < 128<<10 || number > 1<<30 {
+		return 0, errors.New(`out of range; use "128KiB" to "1GiB", or "auto"`)
+	}
+	return shaper.Bytes(number), nil
+}

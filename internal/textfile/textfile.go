@@ -1,0 +1,58 @@
+// Package textfile reads the files that people write, however their editor saved them.
+package textfile
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
+)
+
+// Load reads a text file of at most limit bytes, as Read does. Its errors name the file.
+func Load(path string, limit int64) (string, error) {
+	f, err := os.Open(path)
+	if err != nil {
+		return "", err
+	}
+	defer f.Close()
+	text, err := Read(f, limit)
+	if err != nil {
+		return "", fmt.Errorf("%s: %w", path, err)
+	}
+	return text, nil
+}
+
+var tidy = strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n", "\u00a0", " ", "\u202f", " ", "\u200b", "", "\ufeff", "", "\x1a", "")
+
+// Read returns UTF-8 or UTF-16 text as UTF-8 with plain line ends and spaces. A legacy code page
+// cannot be told from the bytes, so its letters become U+FFFD: harmless in a comment, and for the
+// caller to refuse in a value.
+func Read(r io.Reader, limit int64) (string, error) {
+	raw, err := io.ReadAll(io.LimitReader(r, limit+1))
+	if err != nil {
+		return "", err
+	}
+	if int64(len(raw)) > limit {
+		return "", fmt.Errorf("larger than the limit of %d KiB; is it the right file?", limit>>10)
+	}
+	encoding := unicode.UTF8
+	if at := bytes.IndexByte(raw[:min(len(raw), 2)], 0); at == 0 {
+		encoding = unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)
+	} else if at == 1 {
+		encoding = unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM)
+	}
+	raw, _, err = transform.Bytes(unicode.BOMOverride(encoding.NewDecoder()), raw)
+	if err != nil {
+		return "", err
+	}
+	text := strings.ToValidUTF8(strings.TrimRight(string(raw), "\x00"), "\ufffd")
+	if strings.ContainsRune(text, 0) {
+		return "", errors.New("not a text file; save it as UTF-8")
+	}
+	return tidy.Replace(text), nil
+}

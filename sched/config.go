@@ -1,0 +1,108 @@
+// Package sched holds packets and decides which one leaves next.
+//
+// A Scheduler has a tin per DiffServ priority. Within a tin each flow has a queue, and the
+// queues take turns by deficit round robin, weighted by age (Confucius) and by host. The
+// package takes the time as an argument, does no I/O and is not safe for concurrent use.
+package sched
+
+import (
+	"time"
+
+	"confucius-gw/classify"
+	"confucius-gw/shaper"
+)
+
+// Kind names a scheduling discipline.
+type Kind string
+
+// The disciplines.
+const (
+	Confucius Kind = "confucius"         // new flows gain weight gradually
+	Classes   Kind = "confucius-classes" // the same, with flows of like occupancy sharing a queue
+	FQ        Kind = "fq"                // every flow has weight 1, as in CAKE
+	FIFO      Kind = "fifo"              // no AQM, and tail drop at 1000 packets
+)
+
+// Isolation says what gets a queue of its own, and which hosts share equally.
+type Isolation string
+
+// CAKE's isolation modes.
+const (
+	FlowBlind     Isolation = "flowblind"
+	SrcHost       Isolation = "srchost"
+	DstHost       Isolation = "dsthost"
+	Hosts         Isolation = "hosts"
+	Flows         Isolation = "flows"
+	DualSrcHost   Isolation = "dual-srchost"
+	DualDstHost   Isolation = "dual-dsthost"
+	TripleIsolate Isolation = "triple-isolate"
+)
+
+// AckFilter says how eagerly redundant TCP acknowledgements are dropped.
+type AckFilter string
+
+// The ACK filter's modes.
+const (
+	AckFilterOff          AckFilter = "off"
+	AckFilterConservative AckFilter = "conservative" // keeps one redundant ACK
+	AckFilterAggressive   AckFilter = "aggressive"
+)
+
+// Config is a scheduler's settings. Package conf validates them.
+type Config struct {
+	Kind        Kind
+	Isolation   Isolation
+	DiffServ    classify.DiffServ
+	AckFilter   AckFilter
+	RTT         time.Duration // CoDel's interval; its target is a twentieth
+	Ingress     bool          // the packets have already crossed the bottleneck
+	MemoryLimit shaper.Bytes  // 0 derives it from the rate
+	Doubling    time.Duration // how often a new flow's weight doubles
+	Guard       time.Duration // 0 turns the guard off
+}
+
+const (
+	queuesPerTin = 1024
+	fifoPackets  = 1000 // as Linux's pfifo
+	mtu          = shaper.Bytes(1514)
+)
+
+func (c *Config) ramps() bool { return c.Kind == Confucius || c.Kind == Classes }
+
+func (c *Config) memoryLimit(rate shaper.Rate) shaper.Bytes {
+	if c.MemoryLimit != 0 {
+		return c.MemoryLimit
+	}
+	return min(max(4*rate.BytesIn(c.RTT), 4<<20), 64<<20)
+}
+
+// The ends of a flow.
+const (
+	src = iota
+	dst
+)
+
+// mask says which of a packet's hashes an isolation mode uses: all ones to use one, 0 to leave it out.
+type mask struct {
+	flow  classify.Hash
+	queue [2]classify.Hash // hosts that choose the queue
+	fair  [2]classify.Hash // hosts among which the link is shared
+}
+
+func (i Isolation) mask() mask {
+	const on = ^classify.Hash(0)
+	return map[Isolation]mask{
+		SrcHost:       {queue: [2]classify.Hash{src: on}},
+		DstHost:       {queue: [2]classify.Hash{dst: on}},
+		Hosts:         {queue: [2]classify.Hash{on, on}},
+		Flows:         {flow: on},
+		DualSrcHost:   {flow: on, fair: [2]classify.Hash{src: on}},
+		DualDstHost:   {flow: on, fair: [2]classify.Hash{dst: on}},
+		TripleIsolate: {flow: on, fair: [2]classify.Hash{on, on}},
+	}[i]
+}
+
+// queueOf returns the hash that picks p's queue. The factor tells A to B from B to A.
+func (m *mask) queueOf(p *Packet) classify.Hash {
+	return p.Flow&m.flow ^ p.Src&m.queue[src] ^ 3*(p.Dst&m.queue[dst]) | 1<<63
+}

@@ -1,0 +1,80 @@
+package sched
+
+import (
+	"unsafe"
+
+	"confucius-gw/classify"
+	"confucius-gw/shaper"
+)
+
+// Packet is an IP packet and what the caller has worked out about it.
+type Packet struct {
+	next   *Packet
+	queued shaper.Instant
+
+	Data     []byte
+	Wire     shaper.Bytes  // its cost on the line
+	Flow     classify.Hash // of its 5-tuple
+	Src, Dst classify.Hash // of its hosts, as they are behind NAT
+	Weight   float32       // its device's weight, 1 by default
+	Tin      uint8
+	Promised bool // its sender has been told that it will arrive, so AQM drops a later packet instead
+	Info     classify.Info
+
+	// These belong to the caller; the scheduler does not read them.
+	Verified bool // its checksums are known to be good
+	Owner    uint16
+	Arrived  shaper.Instant
+	Foretold shaper.Instant
+}
+
+// memory is what the packet counts against a memory limit.
+func (p *Packet) memory() shaper.Bytes {
+	return shaper.Bytes(cap(p.Data)) + shaper.Bytes(unsafe.Sizeof(*p))
+}
+
+// bufferSizes suit an ACK, a small datagram, an Ethernet frame, a jumbo frame and the largest IPv6 packet.
+var bufferSizes = [...]int{128, 512, 1536, 9472, 65575}
+
+// maxSpare bounds the memory that a Pool keeps for reuse.
+const maxSpare shaper.Bytes = 8 << 20
+
+// Pool recycles packets. The zero value is ready, and belongs to one goroutine.
+type Pool struct {
+	free  [len(bufferSizes)]*Packet
+	spare shaper.Bytes
+}
+
+func sizeClass(n int) int {
+	class := 0
+	for class < len(bufferSizes)-1 && n > bufferSizes[class] {
+		class++
+	}
+	return class
+}
+
+// Get returns a packet that holds a copy of raw.
+func (pool *Pool) Get(raw []byte) *Packet {
+	class := sizeClass(len(raw))
+	p := pool.free[class]
+	if p == nil {
+		p = &Packet{Data: make([]byte, 0, bufferSizes[class])}
+	} else {
+		pool.free[class] = p.next
+		pool.spare -= p.memory()
+	}
+	data := append(p.Data[:0], raw...)
+	*p = Packet{}
+	p.Data, p.Weight = data, 1
+	return p
+}
+
+// Put takes back a packet that the caller will not touch again.
+func (pool *Pool) Put(p *Packet) {
+	if pool.spare+p.memory() > maxSpare {
+		return
+	}
+	class := sizeClass(cap(p.Data))
+	p.next, pool.free[class] = pool.free[class], p
+	pool.spare += p.memory()
+}

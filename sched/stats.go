@@ -1,0 +1,117 @@
+package sched
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"confucius-gw/classify"
+	"confucius-gw/shaper"
+)
+
+// TinStats describes one tin. Counts run from New.
+type TinStats struct {
+	Name             string
+	Threshold        shaper.Rate
+	Target, Interval time.Duration
+
+	SentPackets, Marks, Collisions uint64
+	SentBytes                      shaper.Bytes
+	Drops                          [Causes]uint64
+	Handovers, GuardedPackets      uint64
+
+	// Moving averages of the time in the queue, leaning to its peaks, to nothing and to its troughs.
+	PeakDelay, MeanDelay, BaseDelay time.Duration
+
+	BacklogPackets int
+	BacklogBytes   shaper.Bytes // on the wire
+
+	SparseFlows, BulkFlows, UnresponsiveFlows, NewFlows, GuardedFlows int
+}
+
+func (s *TinStats) record(p *Packet, delay time.Duration) {
+	s.SentPackets++
+	s.SentBytes += shaper.Bytes(len(p.Data))
+	s.MeanDelay += (delay - s.MeanDelay) >> 8
+	if delay > s.PeakDelay {
+		s.PeakDelay += (delay - s.PeakDelay) >> 2
+	} else {
+		s.PeakDelay += (delay - s.PeakDelay) >> 8
+	}
+	if delay < s.BaseDelay {
+		s.BaseDelay += (delay - s.BaseDelay) >> 2
+	} else {
+		s.BaseDelay += (delay - s.BaseDelay) >> 8
+	}
+}
+
+// FlowStats describes one queue, by the flow that first used it.
+type FlowStats struct {
+	Key           classify.Key
+	Owner         uint16 // as in its last packet
+	Tin           string
+	Class         string // with Kind Classes: "new", "low", "mid" or "high"
+	Weight        float64
+	Age           time.Duration
+	Sent, Backlog shaper.Bytes // on the wire
+	New           bool         // its weight is still rising
+	Stream        bool         // the guard would help it
+	Guarded       bool         // the guard is helping it
+}
+
+// Stats is a snapshot of a scheduler.
+type Stats struct {
+	Memory, MemoryLimit shaper.Bytes
+	Tins                []TinStats
+	Flows               []FlowStats // those that have sent most, of the ones active in the last second
+}
+
+// Stats takes a snapshot that lists at most top flows.
+func (s *Scheduler) Stats(now shaper.Instant, top int) Stats {
+	out := Stats{Memory: s.memory, MemoryLimit: s.limit}
+	for _, t := range s.tins {
+		ts := t.stats
+		ts.Name, ts.Threshold, ts.Target, ts.Interval = t.Name, t.clock.Rate(), t.aqm.target, t.aqm.interval
+		ts.BacklogPackets, ts.BacklogBytes = t.packets, t.bytes
+		for i := range t.flows {
+			f := &t.flows[i]
+			if f.seen == 0 || f.head == nil && now.Sub(f.seen) > time.Second {
+				continue
+			}
+			ts.tally(f)
+			if len(out.Flows) == top && (top == 0 || f.sent <= out.Flows[top-1].Sent) {
+				continue
+			}
+			at, _ := slices.BinarySearchFunc(out.Flows, f.sent, func(o FlowStats, sent shaper.Bytes) int { return cmp.Compare(sent, o.Sent) })
+			out.Flows = slices.Insert(out.Flows, at, t.describe(f, now))
+			out.Flows = out.Flows[:min(len(out.Flows), top)]
+		}
+		out.Tins = append(out.Tins, ts)
+	}
+	return out
+}
+
+func (s *TinStats) tally(f *flow) {
+	if f.place == bulk && f.head != nil {
+		s.BulkFlows++
+	} else {
+		s.SparseFlows++
+	}
+	if f.cobalt.blue > 0 {
+		s.UnresponsiveFlows++
+	}
+	if f.age == young {
+		s.NewFlows++
+	}
+	if f.standing.inHandover() {
+		s.GuardedFlows++
+	}
+}
+
+func (t *tin) describe(f *flow, now shaper.Instant) FlowStats {
+	return FlowStats{
+		Key: f.key, Owner: f.owner, Tin: t.Name, Class: classNames[f.member.class], Weight: t.ramp.weight(f),
+		Age: now.Sub(f.born), Sent: f.sent, Backlog: f.bytes,
+		New: f.age == young, Stream: f.age == old && f.standing.good(), Guarded: f.standing.inHandover(),
+	}
+}
