@@ -1,0 +1,106 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+
+	"confucius-gw/conf"
+	"confucius-gw/internal/lab"
+	"confucius-gw/internal/lab/testbed"
+	"confucius-gw/internal/lab/traffic"
+	"confucius-gw/shaper"
+)
+
+func demo(ctx context.Context, args []string) error {
+	f := newFlags("confucius-gw demo: a stream and a page load through three schedulers. It needs no root, config or network.")
+	report := f.String("report", "confucius-demo.html", "write the HTML report to `FILE`")
+	if _, err := f.parse(args); err != nil {
+		return err
+	}
+	result, err := lab.Demo(ctx, os.Stderr)
+	if err != nil {
+		return err
+	}
+	if err := errors.Join(result.WriteTable(os.Stdout), result.WriteReport(*report)); err != nil {
+		return err
+	}
+	_, err = fmt.Printf("\nStall is the time with frames more than %v late. Plots: %s\n", traffic.Late, *report)
+	return err
+}
+
+func labHelp() string {
+	var help strings.Builder
+	help.WriteString("confucius-gw lab SCENARIO: run an experiment on a network of its own.\n\n")
+	for _, s := range lab.Scenarios {
+		fmt.Fprintf(&help, "  %-13s %s\n", s.Name, s.About)
+	}
+	return help.String() + "\nFlags (the defaults depend on the scenario):"
+}
+
+// list makes a flag that may be repeated, or given values with commas.
+func list[T any](f flags, name, help string, values *[]T, parse func(string) (T, error)) {
+	f.Func(name, help, func(text string) error {
+		for item := range strings.SplitSeq(text, ",") {
+			value, err := parse(item)
+			if err != nil {
+				return err
+			}
+			*values = append(*values, value)
+		}
+		return nil
+	})
+}
+
+func word[T ~string](text string) (T, error) { return T(text), nil }
+
+func (f flags) rate(name, help string, rate *shaper.Rate) {
+	f.Func(name, help, func(text string) (err error) {
+		if *rate, err = conf.ParseRate(text); err == nil && *rate == shaper.Unlimited {
+			err = errors.New("the lab needs a rate")
+		}
+		return err
+	})
+}
+
+func runLab(ctx context.Context, args []string) error {
+	f, p := newFlags(labHelp()), lab.Params{Progress: os.Stderr}
+	f.BoolVar(&p.Kernel, "kernel", false, "use kernel TCP in network namespaces, through this binary (needs root)")
+	f.rate("rate", "download `RATE`", &p.Rate)
+	f.rate("up", "upload `RATE`", &p.Up)
+	f.DurationVar(&p.RTT, "rtt", 0, "round-trip time")
+	f.IntVar(&p.Repeats, "repeats", 1, "runs of each case")
+	f.IntVar(&p.Parallel, "parallel", 1, "runs at a time; each takes about a third of a core at 20 Mbit/s")
+	list(f, "systems", fmt.Sprintf("a `LIST` from %s; the last three are Linux's and need -kernel", testbed.Systems), &p.Systems, word)
+	list(f, "controllers", "a `LIST` from copa, gcc and (with -kernel) bbr", &p.Controllers, word)
+	list(f, "page", "a `LIST` of HAR files, or patterns such as 60x15kB", &p.Pages, traffic.OpenPage)
+	list(f, "trace", "a `LIST` of link traces: mahimahi's, or lines of seconds and Mbit/s", &p.Traces, lab.OpenTrace)
+	asJSON := f.Bool("json", false, "print JSON")
+	report, plot := f.String("report", "", "write an HTML report to `FILE`"), f.String("plot", "", "write the first plot to `FILE` as SVG")
+	operands, err := f.parse(args, "SCENARIO")
+	if err != nil {
+		return err
+	}
+	scenario, err := lab.Find(operands[0])
+	if err != nil {
+		return usageError{err}
+	}
+	result, err := scenario.Run(ctx, p)
+	if err != nil {
+		return err
+	}
+	if *asJSON {
+		err = printJSON(result)
+	} else {
+		err = result.WriteTable(os.Stdout)
+	}
+	if *report != "" {
+		err = errors.Join(err, result.WriteReport(*report))
+	}
+	if *plot != "" {
+		err = errors.Join(err, result.WritePlot(*plot))
+	}
+	return err
+}

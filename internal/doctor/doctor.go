@@ -1,0 +1,146 @@
+// Package doctor looks for what would keep the gateway from working. It changes nothing on the host.
+package doctor
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"runtime"
+	"slices"
+	"strings"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"confucius-gw/internal/control"
+	"confucius-gw/internal/lanhost"
+	"confucius-gw/internal/textfile"
+	"confucius-gw/tunnel"
+)
+
+// BootFiles is where distributions keep the firewall that is loaded at boot.
+var BootFiles = []string{"/etc/nftables.conf", "/etc/sysconfig/nftables.conf", "/etc/nftables.d/*", "/etc/nftables/*"}
+
+// Run prints a line for each check, and reports whether the gateway can work. An empty wan stands for the default.
+func Run(out io.Writer, wan string) (healthy bool) {
+	healthy = true
+	check := func(name, severity string, err error) bool {
+		if err == nil {
+			fmt.Fprintf(out, "ok    %s\n", name)
+			return true
+		}
+		fmt.Fprintf(out, "%-5s %s: %s\n", severity, name, strings.ReplaceAll(err.Error(), "\n", "; "))
+		healthy = healthy && severity != "FAIL"
+		return false
+	}
+	privileged := check("privileges", "FAIL", tunnel.CheckPrivileges())
+	hasTUN := check("TUN device", "FAIL", tunnel.CheckTUN())
+	link, err := findWAN(wan)
+	if err == nil {
+		wan = link.Attrs().Name
+	}
+	if check(strings.TrimSpace("interface "+wan), "FAIL", err) {
+		check("no other shaper", "warn", otherShaper(link))
+	}
+	if privileged {
+		if hasTUN {
+			severity, err := "FAIL", kernelFeatures(wan)
+			if errors.Is(err, errUntested) {
+				severity = "warn"
+			}
+			check("kernel features", severity, err)
+		}
+		check("conntrack", "warn", conntrack())
+		check("no flow offload", "warn", flowOffload())
+		check("no firewall rule on the WAN's MAC addresses", "warn", macRules())
+	}
+	check("firewall's boot file", "FAIL", savedTable(BootFiles))
+	return healthy
+}
+
+func findWAN(name string) (link netlink.Link, err error) {
+	if name == "" {
+		if name, err = tunnel.DefaultWAN(); err != nil {
+			return nil, err
+		}
+	}
+	return tunnel.FindWAN(name)
+}
+
+var errUntested = errors.New("not tested, as a trial needs CAP_SYS_ADMIN; start the gateway, which names whatever it lacks")
+
+// kernelFeatures builds a whole detour in a network namespace that ends with its thread.
+func kernelFeatures(wan string) error {
+	if s, err := control.Status(wan); err == nil && s.Shaping {
+		return nil
+	}
+	result := make(chan error)
+	go func() {
+		runtime.LockOSThread()
+		if unix.Unshare(unix.CLONE_NEWNET) != nil {
+			result <- errUntested
+			return
+		}
+		result <- trial()
+	}()
+	return <-result
+}
+
+func trial() error {
+	fd, err := unix.Open("/dev/net/tun", unix.O_RDWR|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return err
+	}
+	defer unix.Close(fd)
+	request, _ := unix.NewIfreq("trial") // the name is short enough
+	request.SetUint16(unix.IFF_TUN)
+	if err := unix.IoctlIfreq(fd, unix.TUNSETIFF, request); err != nil {
+		return err
+	}
+	detour, err := tunnel.Open("trial", true)
+	if err == nil {
+		detour.Close()
+	}
+	return err
+}
+
+func conntrack() error {
+	if err := lanhost.Check(); err != nil {
+		return fmt.Errorf("%w; devices behind NAT will count as one host: run `modprobe nf_conntrack_netlink`", err)
+	}
+	return nil
+}
+
+func otherShaper(link netlink.Link) error {
+	qdiscs, err := netlink.QdiscList(link)
+	name := link.Attrs().Name
+	for _, q := range qdiscs {
+		if slices.Contains([]string{"cake", "cake_mq", "htb", "tbf", "hfsc", "netem"}, q.Type()) {
+			return fmt.Errorf("%s has a %s qdisc, so a queue may form there; stop SQM, or run `tc qdisc del dev %[1]s root`", name, q.Type())
+		}
+	}
+	if _, missing := netlink.LinkByName("ifb4" + name); missing == nil {
+		return fmt.Errorf("ifb4%s shapes the download; stop SQM", name)
+	}
+	return err
+}
+
+func savedTable(patterns []string) error {
+	for _, pattern := range patterns {
+		paths, _ := filepath.Glob(pattern) // the patterns are valid
+		for _, path := range paths {
+			text, err := textfile.Load(path, 16<<20)
+			if errors.Is(err, os.ErrPermission) {
+				return fmt.Errorf("cannot read %s; use sudo", path)
+			}
+			for line := range strings.Lines(text) {
+				if strings.HasPrefix(strings.TrimSpace(line), "table netdev "+tunnel.TablePrefix) {
+					return fmt.Errorf("%s has a copy of the gateway's table, so the whole firewall will fail to load; delete the block `%s`", path, strings.Trim(line, " \t{\n"))
+				}
+			}
+		}
+	}
+	return nil
+}

@@ -1,0 +1,143 @@
+package gateway
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"sync"
+	"time"
+
+	"confucius-gw/conf"
+	"confucius-gw/internal/control"
+	"confucius-gw/shaper"
+	"confucius-gw/tunnel"
+)
+
+const (
+	retryEvery = 200 * time.Millisecond
+
+	// lastCall is how long packets that the kernel had already diverted are still read after a stop.
+	lastCall = 50 * time.Millisecond
+)
+
+// Run shapes until ctx ends, and calls ready once it does or is waiting to. At the start, a missing interface
+// is an error unless wait is set. After that every fault has one remedy: remove the detour, which lets
+// traffic flow unshaped, and build it again.
+func (g *Gateway) Run(ctx context.Context, wait bool, ready func()) error {
+	started := false
+	start := func() {
+		if !started {
+			started = true
+			ready()
+		}
+	}
+	var socket control.Socket
+	defer socket.Close()
+	for complaint := ""; ctx.Err() == nil; {
+		detour, wan, err := g.open()
+		if err != nil && !started && (!wait || !errors.Is(err, tunnel.ErrNoInterface)) {
+			return err
+		}
+		if wan != "" && !errors.Is(err, tunnel.ErrBusy) {
+			socket.Serve(wan, g)
+		}
+		if err == nil {
+			complaint, err = "", g.shape(ctx, detour, wan, start)
+		}
+		if start(); err != nil && err.Error() != complaint {
+			complaint = err.Error()
+			slog.Warn("not shaping for now; traffic flows as usual", "cause", err)
+		}
+		select {
+		case <-ctx.Done():
+		case <-time.After(retryEvery):
+		}
+	}
+	return nil
+}
+
+func (g *Gateway) open() (detour *tunnel.Detour, wan string, err error) {
+	g.mu.Lock()
+	wan, offload := g.cfg.Interface, g.cfg.Offload
+	g.mu.Unlock()
+	if wan == "" {
+		if wan, err = tunnel.DefaultWAN(); err != nil {
+			return nil, "", errors.Join(tunnel.CheckPrivileges(), err)
+		}
+	}
+	detour, err = tunnel.Open(wan, offload)
+	return detour, wan, err
+}
+
+// shape uses a detour until it breaks or ctx ends, and closes it.
+func (g *Gateway) shape(ctx context.Context, detour *tunnel.Detour, wan string, started func()) error {
+	cfg := g.attach(detour, wan)
+	slog.Info("shaping", "interface", wan, "download", cfg.Download.Speed, "upload", cfg.Upload.Speed)
+	started()
+
+	following, cancel := context.WithCancelCause(ctx)
+	var watcher sync.WaitGroup
+	if cfg.Interface == "" {
+		watcher.Go(func() { cancel(defaultRouteMoves(following, wan)) })
+	}
+	err := detour.Follow(following)
+	if err == nil && ctx.Err() == nil {
+		err = context.Cause(following)
+	}
+	cancel(nil)
+	watcher.Wait()
+
+	// The queues are emptied before the detour is withdrawn, so that fresh packets do not overtake them.
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	var rates [2]shaper.Rate
+	for d, l := range g.loops {
+		l.do(func(now shaper.Instant) {
+			rates[d] = l.pipe.Rate()
+			l.pipe.SetRate(shaper.Unlimited, now)
+			l.flush(now)
+		})
+	}
+	if detour.Withdraw() == nil {
+		time.Sleep(lastCall)
+	}
+	for d, l := range g.loops {
+		l.do(func(now shaper.Instant) {
+			l.flush(now)
+			l.port = nil
+			l.pipe.SetRate(rates[d], now)
+		})
+	}
+	g.report.retire(detour)
+	g.detour = nil
+	detour.Close()
+	return err
+}
+
+func (g *Gateway) attach(detour *tunnel.Detour, wan string) conf.Config {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.detour, g.wan, g.report.taken = detour, wan, time.Time{}
+	for d, port := range []*tunnel.Port{detour.Download, detour.Upload} {
+		l := g.loops[d]
+		l.do(func(now shaper.Instant) {
+			l.port = port
+			l.heartbeat(now)
+		})
+	}
+	return g.cfg
+}
+
+// defaultRouteMoves returns once the default route leads through another interface, or ctx ends.
+func defaultRouteMoves(ctx context.Context, wan string) error {
+	for {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-time.After(time.Second):
+		}
+		if now, err := tunnel.DefaultWAN(); err == nil && now != wan {
+			return errors.New("the default route moved to " + now)
+		}
+	}
+}

@@ -1,0 +1,189 @@
+package lab
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"confucius-gw/internal/lab/testbed"
+	"confucius-gw/internal/lab/traffic"
+	"confucius-gw/shaper"
+)
+
+const (
+	traceFor = 40 * time.Second
+
+	// followWithin is how long auto has after each step before it is judged.
+	followWithin = 8 * time.Second
+	judgeFor     = 6 * time.Second
+
+	// bloatedQueue is a second at 10 Mbit/s, and 200 ms at 50.
+	bloatedQueue = 1250 * kB
+)
+
+var withAndWithoutZhuge = Params{Rate: 30 * shaper.Mbit, RTT: 50 * time.Millisecond, Systems: []testbed.System{"confucius", testbed.Zhuge}}
+
+var changingScenarios = []Scenario{
+	{
+		Name: "drop", About: "a stream while the rate falls by 5, 10 and 15 times", Defaults: withAndWithoutZhuge, takes: []input{controllers},
+		cases: func(p *Params) (cases []testCase) {
+			for _, c := range p.Controllers {
+				for _, factor := range []shaper.Rate{5, 10, 15} {
+					cases = append(cases, testCase{label: fmt.Sprintf("%s 1/%d", c, factor), run: func(t *trial) { drop(t, c, factor) }})
+				}
+			}
+			return cases
+		},
+	},
+	{
+		Name: "wireless", About: "a stream on a link that follows each -trace", Defaults: withAndWithoutZhuge, takes: []input{controllers, traces},
+		cases: func(p *Params) (cases []testCase) {
+			for _, c := range p.Controllers {
+				for _, trace := range p.Traces {
+					cases = append(cases, testCase{label: fmt.Sprint(c, " ", trace.Name), run: func(t *trial) { wireless(t, c, trace.first(traceFor)) }})
+				}
+			}
+			return cases
+		},
+	},
+	{
+		Name: "steady", About: "streams that fill a steady link, alone and as a pair of which Zhuge helps the first",
+		Defaults: withAndWithoutZhuge, takes: []input{controllers},
+		cases: func(p *Params) (cases []testCase) {
+			for _, c := range p.Controllers {
+				cases = append(cases, steadyCase(c, "alone", 1), steadyCase(c, "pair", 2))
+			}
+			return cases
+		},
+	},
+	{
+		Name: "auto", About: "no rate given, and a bloated queue at the ISP whose rate steps between -rate and a fifth of it",
+		Defaults: Params{Rate: 50 * shaper.Mbit, Systems: []testbed.System{testbed.None, "confucius"}},
+		cases:    func(p *Params) []testCase { return []testCase{autoCase(p, "download"), autoCase(p, "upload")} },
+	},
+	{
+		Name: "auto-traces", About: "auto beside fixed rates, with an ISP that follows each -trace",
+		Defaults: Params{Systems: []testbed.System{"confucius"}}, takes: []input{traces}, cases: autoTraceCases,
+	},
+}
+
+func drop(t *trial, c traffic.Controller, factor shaper.Rate) {
+	stream := t.stream(t.bed.Path(0, 0), c, t.Rate.Times(streamShare))
+	stop := t.watch(stream, &traffic.Meter{})
+	t.sleep(warmUp - time.Second)
+	before := traffic.Rates(t.ctx, time.Second, &stream.Meter)[0]
+	start := time.Now()
+	t.check(t.bed.SetRates(t.Rate/factor, 0))
+	t.settle(stream, 40*time.Second)
+	t.recordStream(stream, start)
+	t.recordRate("stream_before", before)
+	stop("", start)
+}
+
+func wireless(t *trial, c traffic.Controller, steps []Step) {
+	t.check(t.bed.SetRates(steps[0].Rate, 0))
+	stream := t.stream(t.bed.Path(0, 0), c, min(t.Rate.Times(streamShare), meanRate(steps)))
+	stop := t.watch(stream, &traffic.Meter{})
+	t.sleep(warmUp)
+	start, sent := time.Now(), stream.Bytes()
+	t.check(play(t.ctx, steps, func(r shaper.Rate) error { return t.bed.SetRates(r, 0) }))
+	t.recordStream(stream, start)
+	t.recordRate("stream", shaper.RateOf(stream.Bytes()-sent, time.Since(start)))
+	stop("", start)
+}
+
+func (t *trial) recordStream(stream *traffic.Stream, since time.Time) {
+	frames := stream.Frames(since, time.Now())
+	t.recordTime("stall", traffic.Stall(frames))
+	t.recordTime("worst_frame", traffic.Quantile(frames, 1))
+	if t.spec.System == testbed.Zhuge {
+		s, err := t.bed.Status()
+		t.check(err)
+		z := s.Download.Zhuge
+		t.record("forecast_error_median_ms", z.ErrorMedianMS)
+		t.record("forecast_error_p90_ms", z.ErrorP90MS)
+		t.record("queue_median_ms", z.DelayMedianMS)
+		t.record("queue_p90_ms", z.DelayP90MS)
+	}
+}
+
+func steadyCase(c traffic.Controller, label string, n int) testCase {
+	return testCase{label: fmt.Sprint(c, " ", label), run: func(t *trial) {
+		var meters []*traffic.Meter
+		for client := range n {
+			meters = append(meters, &t.stream(t.bed.Path(client, 0), c, t.Rate/shaper.Rate(n)).Meter)
+		}
+		t.sleep(settleFor)
+		for i, rate := range traffic.Rates(t.ctx, 2*measureFor, meters...) {
+			t.recordRate([]string{"first", "second"}[i], rate)
+		}
+	}}
+}
+
+func onAuto(s *testbed.Spec) {
+	s.Down.Auto, s.Up.Auto, s.ISPQueue = true, true, bloatedQueue
+}
+
+func autoCase(p *Params, direction string) testCase {
+	tune := func(s *testbed.Spec) {
+		onAuto(s)
+		s.Down.ISP, s.Up.ISP = p.Rate, p.Rate
+	}
+	return testCase{direction, tune, func(t *trial) {
+		path := t.bed.Path(0, 0)
+		probe, open := t.probe(path), path.Download
+		if direction == "upload" {
+			open = path.Upload
+		}
+		meters := t.start(4, open)
+		var shares []float64
+		var delays []time.Duration
+		for _, capacity := range []shaper.Rate{t.Rate, t.Rate / 5, t.Rate, t.Rate / 5} {
+			if direction == "upload" {
+				t.bed.SetISP(t.Rate, capacity)
+			} else {
+				t.bed.SetISP(capacity, t.Rate)
+			}
+			t.sleep(followWithin)
+			since := time.Now()
+			shares = append(shares, 100*float64(sum(traffic.Rates(t.ctx, judgeFor, meters...)))/float64(capacity))
+			delays = append(delays, probe.added(since, 0.95))
+		}
+		t.record("worst_step_goodput_pct", slices.Min(shares))
+		t.recordTime("worst_step_added_p95", slices.Max(delays))
+	}}
+}
+
+func autoTraceCases(p *Params) (cases []testCase) {
+	for _, trace := range p.Traces {
+		steps := trace.first(traceFor)
+		add := func(label string, fixed shaper.Rate) {
+			cases = append(cases, testCase{trace.Name + " " + label, func(s *testbed.Spec) {
+				onAuto(s)
+				s.Down.Auto, s.Down.Rate = fixed == 0, fixed
+			}, func(t *trial) { followTrace(t, steps) }})
+		}
+		add("auto", 0)
+		add("fixed at mean", meanRate(steps))
+		add("fixed at p10", lowRate(steps))
+	}
+	return cases
+}
+
+func followTrace(t *trial, steps []Step) {
+	path := t.bed.Path(0, 0)
+	probe := t.probe(path)
+	t.bed.SetISP(steps[0].Rate, t.Up)
+	meters, since := t.start(4, path.Download), time.Now()
+	t.check(play(t.ctx, steps, func(r shaper.Rate) error {
+		t.bed.SetISP(r, t.Up)
+		return nil
+	}))
+	var bytes shaper.Bytes
+	for _, m := range meters {
+		bytes += m.Bytes()
+	}
+	t.record("goodput_pct", 100*float64(shaper.RateOf(bytes, time.Since(since)))/float64(meanRate(steps)))
+	t.recordTime("added_median", probe.added(since, 0.5))
+	t.recordTime("added_p95", probe.added(since, 0.95))
+}

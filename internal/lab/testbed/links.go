@@ -1,0 +1,134 @@
+package testbed
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"time"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"confucius-gw/internal/poll"
+)
+
+// onLink runs f on one of the namespace's interfaces.
+func (n *Namespace) onLink(name string, f func(netlink.Link) error) error {
+	return n.Do(func() error {
+		link, err := netlink.LinkByName(name)
+		if err == nil {
+			err = f(link)
+		}
+		if err != nil {
+			return fmt.Errorf("%s: %w", name, err)
+		}
+		return nil
+	})
+}
+
+func (n *Namespace) add(link netlink.Link) error {
+	return n.Do(func() error { return netlink.LinkAdd(link) })
+}
+
+// Cable joins two namespaces with a veth pair.
+func (n *Namespace) Cable(name string, peer *Namespace, peerName string) error {
+	veth := netlink.NewVeth(netlink.NewLinkAttrs())
+	veth.Name, veth.PeerName, veth.PeerNamespace = name, peerName, netlink.NsFd(peer.handle)
+	return n.add(veth)
+}
+
+// Up gives an interface addresses and brings it up.
+func (n *Namespace) Up(name string, prefixes ...string) error {
+	return n.onLink(name, func(link netlink.Link) error {
+		for _, prefix := range prefixes {
+			addr, err := netlink.ParseAddr(prefix)
+			if err != nil {
+				return err
+			}
+			if err := netlink.AddrAdd(link, addr); err != nil {
+				return err
+			}
+		}
+		return netlink.LinkSetUp(link)
+	})
+}
+
+// Route adds a route through an interface. The gateway may be empty.
+func (n *Namespace) Route(name, prefix, gateway string) error {
+	return n.onLink(name, func(link netlink.Link) error {
+		_, dst, err := net.ParseCIDR(prefix)
+		if err != nil {
+			return err
+		}
+		return netlink.RouteReplace(&netlink.Route{LinkIndex: link.Attrs().Index, Dst: dst, Gw: net.ParseIP(gateway)})
+	})
+}
+
+// bridge makes a bridge of the given ports, and brings it all up.
+func (n *Namespace) bridge(name string, ports ...string) error {
+	snooping := false
+	bridge := &netlink.Bridge{LinkAttrs: netlink.NewLinkAttrs(), MulticastSnooping: &snooping}
+	bridge.Name = name
+	errs := []error{n.add(bridge), n.Up(name)}
+	for _, port := range ports {
+		errs = append(errs, n.onLink(port, func(link netlink.Link) error { return netlink.LinkSetMaster(link, bridge) }), n.Up(port))
+	}
+	return errors.Join(errs...)
+}
+
+// openTUN makes a plain TUN device, and returns its descriptor.
+func (n *Namespace) openTUN(name string) (fd int, err error) {
+	err = n.Do(func() error {
+		request, err := unix.NewIfreq(name)
+		if err != nil {
+			return err
+		}
+		if fd, err = unix.Open("/dev/net/tun", unix.O_RDWR|unix.O_CLOEXEC|unix.O_NONBLOCK, 0); err != nil {
+			return err
+		}
+		request.SetUint16(unix.IFF_TUN | unix.IFF_NO_PI)
+		return unix.IoctlIfreq(fd, unix.TUNSETIFF, request)
+	})
+	return fd, errors.Join(err, n.onLink(name, func(link netlink.Link) error { return netlink.LinkSetTxQLen(link, 10000) }))
+}
+
+// delayLine joins two namespaces by a bare-IP link of the given name, with a wire each way.
+func (n *Network) delayLine(name string, near, far *Namespace) error {
+	nearFD, err1 := near.openTUN(name)
+	farFD, err2 := far.openTUN(name)
+	if err := errors.Join(err1, err2); err != nil {
+		return err
+	}
+	n.undo = append(n.undo, func() {
+		unix.Close(nearFD)
+		unix.Close(farFD)
+	})
+	return errors.Join(n.carry(n.down, farFD, nearFD), n.carry(n.up, nearFD, farFD))
+}
+
+func (n *Network) carry(w *wire, from, to int) error {
+	waiter, err := poll.NewWaiter()
+	if err != nil {
+		return err
+	}
+	stop, stopped := make(chan struct{}, 1), make(chan struct{})
+	n.undo = append(n.undo, func() {
+		stop <- struct{}{}
+		waiter.Wake()
+		<-stopped
+		waiter.Close()
+	})
+	go func() {
+		poll.Pin()
+		buf := make([]byte, 1<<16)
+		for len(stop) == 0 {
+			for n, err := unix.Read(from, buf); err == nil; n, err = unix.Read(from, buf) {
+				w.put(buf[:n], poll.Now())
+			}
+			due := w.deliver(poll.Now(), func(raw []byte) { _, _ = unix.Write(to, raw) }) // a loss like any other
+			waiter.Wait(from, min(due.Sub(poll.Now()), time.Second))
+		}
+		close(stopped)
+	}()
+	return nil
+}

@@ -1,0 +1,148 @@
+package testbed
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+	"sync"
+	"time"
+
+	"confucius-gw/conf"
+	"confucius-gw/internal/autorate"
+	"confucius-gw/internal/lab/traffic"
+	"confucius-gw/internal/pipeline"
+	"confucius-gw/internal/poll"
+	"confucius-gw/internal/status"
+	"confucius-gw/internal/zhuge"
+	"confucius-gw/shaper"
+)
+
+// rootless is a Bed within this process: netstack hosts, and the gateway's own pipelines between them.
+type rootless struct {
+	clients, servers *machine
+	down, up         *wire
+	wake             chan struct{}
+	stop, stopped    chan struct{}
+
+	mu    sync.Mutex
+	pipes [2]*pipeline.Pipeline
+	zhuge *zhuge.Helper
+	auto  *autorate.Line
+}
+
+// NewRootless builds a bed that needs no privileges and no network.
+func NewRootless(spec Spec) (Bed, error) {
+	if spec.System.Linux() {
+		return nil, fmt.Errorf("%s is the kernel's; add -kernel", spec.System)
+	}
+	cfg, err := conf.Read(strings.NewReader(spec.Config()))
+	if err != nil {
+		return nil, err
+	}
+	b := &rootless{wake: make(chan struct{}, 1), stop: make(chan struct{}), stopped: make(chan struct{}), zhuge: zhuge.New(), auto: autorate.New()}
+	var err1, err2 error
+	b.clients, err1 = newMachine(ClientAddr)
+	b.servers, err2 = newMachine(ServerAddr)
+	if err := errors.Join(err1, err2); err != nil {
+		return nil, err
+	}
+	b.down, b.up = newWires(&spec)
+	b.zhuge.SetExtension(cfg.Zhuge.TWCCExtension)
+	b.auto.Configure(&cfg)
+	for _, d := range pipeline.Directions {
+		b.pipes[d] = pipeline.New(cfg, pipeline.Options{Direction: d, Zhuge: b.zhuge, Tap: b.auto.Taps[d]})
+	}
+	b.clients.link.AddNotify(b)
+	b.servers.link.AddNotify(b)
+	go b.run()
+	return b, nil
+}
+
+// WriteNotify is how a netstack says that it has sent a packet.
+func (b *rootless) WriteNotify() {
+	select {
+	case b.wake <- struct{}{}:
+	default:
+	}
+}
+
+func (b *rootless) run() {
+	defer close(b.stopped)
+	timer, ticker := time.NewTimer(0), time.NewTicker(autorate.Tick)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-b.stop:
+			return
+		case <-b.wake:
+		case <-timer.C:
+		case <-ticker.C:
+			verdicts := b.auto.Step(poll.Now())
+			for d, v := range verdicts {
+				if v.Changed {
+					b.setRate(pipeline.Direction(d), v.Rate)
+				}
+			}
+		}
+		timer.Reset(min(b.turn(poll.Now()).Sub(poll.Now()), time.Second))
+	}
+}
+
+// turn moves every packet that is due, and returns when the next one is.
+func (b *rootless) turn(now shaper.Instant) shaper.Instant {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	download, upload := b.pipes[pipeline.Download], b.pipes[pipeline.Upload]
+	b.servers.collect(func(raw []byte) { b.down.put(raw, now) })
+	b.clients.collect(func(raw []byte) { upload.Offer(raw, false, now) })
+	arrives := b.down.deliver(now, func(raw []byte) { download.Offer(raw, false, now) })
+	for p := download.Take(now); p != nil; p = download.Take(now) {
+		b.clients.inject(p.Data)
+		download.Free(p)
+	}
+	for p := upload.Take(now); p != nil; p = upload.Take(now) {
+		b.up.put(p.Data, now)
+		upload.Free(p)
+	}
+	return min(arrives, b.up.deliver(now, b.servers.inject), download.Due(), upload.Due())
+}
+
+func (b *rootless) setRate(d pipeline.Direction, rate shaper.Rate) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.pipes[d].SetRate(rate, poll.Now())
+}
+
+func (b *rootless) Path(client, server int) traffic.Path {
+	return traffic.Path{Client: netstackHost{b.clients.stack, ClientAddr(client)}, Server: netstackHost{b.servers.stack, ServerAddr(server)}}
+}
+
+func (b *rootless) SetRates(down, up shaper.Rate) error {
+	for d, rate := range []shaper.Rate{down, up} {
+		if rate != 0 {
+			b.setRate(pipeline.Direction(d), rate)
+		}
+	}
+	return nil
+}
+
+func (b *rootless) SetISP(down, up shaper.Rate) {
+	b.down.rate.Store(int64(down))
+	b.up.rate.Store(int64(up))
+}
+
+func (b *rootless) Status() (status.Status, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	down, up := b.pipes[pipeline.Download].Snapshot(poll.Now()), b.pipes[pipeline.Upload].Snapshot(poll.Now())
+	s := status.Status{Shaping: true, Download: down.Status(), Upload: up.Status()}
+	s.Download.Zhuge = b.zhuge.Status()
+	return s, nil
+}
+
+func (b *rootless) Close() {
+	close(b.stop)
+	<-b.stopped
+	b.clients.close()
+	b.servers.close()
+}

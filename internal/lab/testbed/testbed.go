@@ -1,0 +1,99 @@
+// Package testbed builds a small home network with something in the gateway's place:
+//
+//	clients - gateway - ISP (delay, and perhaps a bottleneck) - servers
+//
+// either from gVisor's netstack within this process, or from network namespaces of its own making.
+package testbed
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+
+	"confucius-gw/conf"
+	"confucius-gw/internal/lab/traffic"
+	"confucius-gw/internal/status"
+	"confucius-gw/shaper"
+)
+
+// System is what stands in the gateway's place: one of our schedulers by its name, or one of these.
+type System string
+
+// The systems that are not schedulers of ours.
+const (
+	Paper     System = "paper" // confucius without the guard
+	Zhuge     System = "zhuge" // confucius, with Zhuge for the first client
+	None      System = "none"
+	CAKE      System = "cake"
+	FQCoDel   System = "fq_codel"
+	LinuxFIFO System = "pfifo"
+)
+
+// Systems lists them all.
+var Systems = []System{"confucius", "confucius-classes", "fq", "fifo", Paper, Zhuge, None, CAKE, FQCoDel, LinuxFIFO}
+
+// Linux reports whether the system is a qdisc of the real kernel.
+func (s System) Linux() bool { return slices.Contains([]System{CAKE, FQCoDel, LinuxFIFO}, s) }
+
+// Side is one direction of a Spec.
+type Side struct {
+	Rate     shaper.Rate
+	Auto     bool
+	Keywords string      // tc-cake's, for CAKE and for us alike
+	ISP      shaper.Rate // a bottleneck beyond the gateway
+}
+
+// Spec describes a testbed.
+type Spec struct {
+	System   System
+	Down, Up Side
+	RTT      time.Duration
+	ISPQueue shaper.Bytes
+	Extra    string // more of our config
+}
+
+// Config returns gw.toml for the spec.
+func (s *Spec) Config() string {
+	scheduler, extra := s.System, s.Extra
+	switch s.System {
+	case Paper:
+		scheduler, extra = "confucius", "[confucius]\nguard = '0s'\n"+extra
+	case Zhuge:
+		scheduler, extra = "confucius", fmt.Sprintf("[zhuge]\nhosts = ['%v']\ntwcc_extension = %d\n%s", ClientAddr(0), traffic.TWCCExtension, extra)
+	case None:
+		return "[download]\nrate = 'off'\n[upload]\nrate = 'off'\n"
+	}
+	var text strings.Builder
+	for i, side := range []Side{s.Down, s.Up} {
+		speed := conf.Speed{Mode: conf.Fixed, Rate: side.Rate}
+		if side.Auto {
+			speed.Mode = conf.Auto
+		}
+		fmt.Fprintf(&text, "[%s]\nrate = '%v'\nscheduler = '%s'\ncake = '%s'\n", []string{"download", "upload"}[i], speed, scheduler, side.Keywords)
+	}
+	return text.String() + extra
+}
+
+// Bed is a running testbed.
+type Bed interface {
+	Path(client, server int) traffic.Path
+	SetRates(down, up shaper.Rate) error // of the system; 0 leaves one alone
+	SetISP(down, up shaper.Rate)
+	Status() (status.Status, error)
+	Close()
+}
+
+// Hosts is how many clients and servers a bed has.
+const Hosts = 4
+
+// ClientAddr returns a client's address. These and the servers' exist only inside a testbed.
+func ClientAddr(i int) netip.Addr { return netip.AddrFrom4([4]byte{192, 168, 77, byte(10 + i)}) }
+
+// ServerAddr returns a server's address.
+func ServerAddr(i int) netip.Addr { return netip.AddrFrom4([4]byte{198, 51, 100, byte(1 + i)}) }
+
+// ErrNoStatus is returned for a system that is not ours.
+var ErrNoStatus = errors.New("only confucius-gw has a status")

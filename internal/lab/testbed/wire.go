@@ -1,0 +1,72 @@
+package testbed
+
+import (
+	"sync/atomic"
+	"time"
+
+	"confucius-gw/sched"
+	"confucius-gw/shaper"
+)
+
+// maxInFlight bounds a wire with no bottleneck.
+const maxInFlight = 1 << 16
+
+// wire is one direction of the ISP: a plain queue at a rate that may change, then a fixed delay.
+type wire struct {
+	rate  atomic.Int64 // any goroutine may set it
+	delay time.Duration
+	limit shaper.Bytes
+
+	pool   sched.Pool
+	clock  shaper.Clock
+	queued shaper.Bytes
+	queue  []*sched.Packet
+	flight []*sched.Packet // Arrived is when each comes out
+}
+
+func newWires(s *Spec) (down, up *wire) {
+	down, up = &wire{delay: s.RTT / 2, limit: s.ISPQueue}, &wire{delay: s.RTT / 2, limit: s.ISPQueue}
+	down.rate.Store(int64(s.Down.ISP))
+	up.rate.Store(int64(s.Up.ISP))
+	return down, up
+}
+
+func (w *wire) put(raw []byte, now shaper.Instant) {
+	w.advance(now)
+	if w.limit > 0 && w.queued+shaper.Bytes(len(raw)) > w.limit || len(w.queue)+len(w.flight) >= maxInFlight {
+		return
+	}
+	if len(w.queue) == 0 {
+		w.clock.Resume(now)
+	}
+	w.queue, w.queued = append(w.queue, w.pool.Get(raw)), w.queued+shaper.Bytes(len(raw))
+}
+
+func (w *wire) advance(now shaper.Instant) {
+	if rate := shaper.Rate(w.rate.Load()); rate != w.clock.Rate() {
+		w.clock.SetRate(rate)
+		w.clock.Limit(now.Add(rate.TimeFor(1500)))
+	}
+	for len(w.queue) > 0 && w.clock.Next() <= now {
+		p, slot := w.queue[0], w.clock.Next()
+		p.Arrived = slot.Add(w.delay)
+		w.clock.Charge(shaper.Bytes(len(p.Data)), slot)
+		w.queue, w.queued, w.flight = w.queue[1:], w.queued-shaper.Bytes(len(p.Data)), append(w.flight, p)
+	}
+}
+
+// deliver hands over the packets that have come through, and returns when to call it again.
+func (w *wire) deliver(now shaper.Instant, out func([]byte)) shaper.Instant {
+	w.advance(now)
+	for ; len(w.flight) > 0 && w.flight[0].Arrived <= now; w.flight = w.flight[1:] {
+		out(w.flight[0].Data)
+		w.pool.Put(w.flight[0])
+	}
+	switch {
+	case len(w.flight) > 0:
+		return w.flight[0].Arrived
+	case len(w.queue) > 0:
+		return min(w.clock.Next().Add(w.delay), now.Add(10*time.Millisecond))
+	}
+	return shaper.Never
+}

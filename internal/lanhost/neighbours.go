@@ -1,0 +1,56 @@
+package lanhost
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/vishvananda/netlink"
+)
+
+const (
+	maxNeighbours = 4096
+	maxAddresses  = 16 // of one device
+
+	// The copy is read again when it is stale, or sooner for an address that it lacks.
+	staleAfter = 10 * time.Second
+	missAfter  = 100 * time.Millisecond
+)
+
+// neighbours is a copy of the kernel's neighbour table and of the gateway's own addresses.
+type neighbours struct {
+	read    time.Time
+	macs    map[netip.Addr][6]byte
+	devices map[[6]byte][]netip.Addr
+	own     map[netip.Addr]bool
+}
+
+func (n *neighbours) host(addr netip.Addr) Host {
+	_, known := n.macs[addr]
+	if age := time.Since(n.read); age > staleAfter || age > missAfter && !known && !n.own[addr] {
+		n.refresh()
+	}
+	mac := n.macs[addr]
+	return Host{Addr: addr, MAC: mac, Addresses: n.devices[mac], Self: n.own[addr]}
+}
+
+// refresh makes do with partial dumps: an address that is missed is a host of its own for a while.
+func (n *neighbours) refresh() {
+	n.read, n.macs, n.devices, n.own = time.Now(), map[netip.Addr][6]byte{}, map[[6]byte][]netip.Addr{}, map[netip.Addr]bool{}
+	entries, _ := netlink.NeighList(0, netlink.FAMILY_ALL)
+	for _, e := range entries {
+		addr, ok := netip.AddrFromSlice(e.IP)
+		if addr = addr.Unmap(); !ok || !addr.IsGlobalUnicast() || len(e.HardwareAddr) != 6 || e.State&netlink.NUD_NOARP != 0 || len(n.macs) == maxNeighbours {
+			continue
+		}
+		mac := [6]byte(e.HardwareAddr)
+		if n.macs[addr] = mac; len(n.devices[mac]) < maxAddresses {
+			n.devices[mac] = append(n.devices[mac], addr)
+		}
+	}
+	own, _ := netlink.AddrList(nil, netlink.FAMILY_ALL)
+	for _, a := range own {
+		if addr, ok := netip.AddrFromSlice(a.IP); ok {
+			n.own[addr.Unmap()] = true
+		}
+	}
+}

@@ -1,0 +1,199 @@
+// Package pipeline is one direction of the gateway without its I/O: parse, find the host, queue
+// and pace. The gateway, the lab and replay all drive it, each with a clock of its own.
+package pipeline
+
+import (
+	"time"
+
+	"confucius-gw/classify"
+	"confucius-gw/conf"
+	"confucius-gw/internal/autorate"
+	"confucius-gw/internal/lanhost"
+	"confucius-gw/internal/zhuge"
+	"confucius-gw/sched"
+	"confucius-gw/shaper"
+)
+
+// Direction is which way packets go.
+type Direction int
+
+// The directions.
+const (
+	Download Direction = iota
+	Upload
+)
+
+// Directions lists both.
+var Directions = [2]Direction{Download, Upload}
+
+func (d Direction) String() string { return [...]string{"download", "upload"}[d] }
+
+// Of returns the direction's part of a config.
+func (d Direction) Of(c *conf.Config) *conf.Direction {
+	return [...]*conf.Direction{&c.Download, &c.Upload}[d]
+}
+
+// Batch is how far ahead of its time a packet may leave. A fast line gets this much per
+// wake-up, and a slow one single packets.
+const Batch = 250 * time.Microsecond
+
+// Options connects a pipeline to its surroundings. Only Direction is required.
+type Options struct {
+	Direction Direction
+	Seed      uint64
+	Lookup    *lanhost.Line       // without it, a flow's own address is its host
+	Zhuge     *zhuge.Helper       // shared with the other direction
+	Tap       *autorate.Tap       // fed while either direction is on auto
+	Dropped   func(*sched.Packet) // must not keep the packet
+}
+
+// Pipeline belongs to one goroutine.
+type Pipeline struct {
+	Options
+	cfg      conf.Config
+	settings *conf.Direction
+	tins     classify.Tins
+	hasher   classify.Hasher
+	pool     sched.Pool
+	tapping  bool
+
+	flows flowCache
+	hosts hostBook
+	held  heldQueue
+	caps  []*stage // by device; nil for one without a cap
+	main  *stage
+
+	sentPackets, sentBytes, dropped, filtered uint64
+}
+
+// New makes a pipeline. On auto it starts at the config's highest rate.
+func New(cfg conf.Config, opts Options) *Pipeline {
+	p := &Pipeline{Options: opts, hasher: classify.NewHasher(opts.Seed), flows: newFlowCache(), hosts: newHostBook()}
+	p.Apply(cfg, 0)
+	return p
+}
+
+// Offer copies a packet in. One that cannot be parsed is queued all the same.
+// Verified says that its checksums are known to be good.
+func (p *Pipeline) Offer(raw []byte, verified bool, now shaper.Instant) {
+	packet, e := p.admit(raw, now)
+	packet.Verified = verified
+	if p.tapping && p.Direction == Download {
+		p.Tap.Observe(packet, now)
+	}
+	if e.helped {
+		if p.Direction == Download {
+			s := p.stageOf(e)
+			queued, since, fair := s.queue.Backlog(packet)
+			p.Zhuge.Foretell(packet, zhuge.Queue{Bytes: queued, Since: since, Fair: fair, Link: s.clock.Rate()}, now)
+		} else if p.holdFeedback(packet, now) {
+			return
+		}
+	}
+	p.stageOf(e).put(packet, now)
+}
+
+func (p *Pipeline) admit(raw []byte, now shaper.Instant) (*sched.Packet, *entry) {
+	packet := p.pool.Get(raw)
+	if packet.Info.Parse(packet.Data) {
+		packet.Data = packet.Data[:packet.Info.Length] // a short frame arrives padded
+	}
+	packet.Arrived, packet.Flow = now, p.hasher.Flow(&packet.Info.Key)
+	return packet, p.label(packet, now)
+}
+
+// label fills in what the config and the packet's host decide.
+func (p *Pipeline) label(packet *sched.Packet, now shaper.Instant) *entry {
+	e := p.entryOf(packet, now)
+	packet.Wire = p.settings.Link.WireSize(shaper.Bytes(len(packet.Data)))
+	packet.Src, packet.Dst, packet.Owner, packet.Weight = e.remote, e.local, e.owner, e.weight
+	if p.Direction == Upload {
+		packet.Src, packet.Dst = e.local, e.remote
+	}
+	if packet.Tin = e.tin; !e.ruled {
+		packet.Tin = p.tins.Of[packet.Info.DSCP()]
+	}
+	return e
+}
+
+func (p *Pipeline) stageOf(e *entry) *stage {
+	if e.device != noDevice && p.caps[e.device] != nil {
+		return p.caps[e.device]
+	}
+	return p.main
+}
+
+// Take returns a packet whose time has come, or nil. The caller sends it, then calls Free.
+func (p *Pipeline) Take(now shaper.Instant) *sched.Packet {
+	if p.Direction == Upload && p.Zhuge != nil {
+		p.releaseFeedback(now)
+	}
+	for _, s := range p.caps {
+		for s != nil && s.due() <= now.Add(Batch) {
+			p.main.put(s.take(now), now)
+		}
+	}
+	if p.main.due() > now.Add(Batch) {
+		return nil
+	}
+	packet := p.main.take(now)
+	if p.settings.Wash && packet.Info.Version != 0 {
+		packet.Info.Wash(packet.Data)
+	}
+	if packet.Foretold != 0 {
+		p.Zhuge.Departed(packet, now)
+	}
+	if p.tapping && p.Direction == Upload {
+		p.Tap.Observe(packet, now)
+	}
+	p.sentPackets++
+	p.sentBytes += uint64(len(packet.Data))
+	p.hosts.list[packet.Owner].sent += uint64(len(packet.Data))
+	return packet
+}
+
+// Free takes back a packet from Take.
+func (p *Pipeline) Free(packet *sched.Packet) { p.pool.Put(packet) }
+
+// Due returns when to call Take again, unless a packet is offered first.
+func (p *Pipeline) Due() shaper.Instant {
+	due := min(p.main.due(), p.held.due())
+	for _, s := range p.caps {
+		if s != nil {
+			due = min(due, s.due())
+		}
+	}
+	if p.Direction == Upload && p.Zhuge != nil {
+		due = min(due, p.Zhuge.Due())
+	}
+	return due
+}
+
+// Drain hands over every packet that is waiting, each flow's in order. The caller frees them.
+func (p *Pipeline) Drain(now shaper.Instant, take func(*sched.Packet)) {
+	p.main.queue.Drain(now, take)
+	for _, s := range p.caps {
+		if s != nil {
+			s.queue.Drain(now, take)
+		}
+	}
+	for len(p.held) > 0 {
+		take(p.held.pop())
+	}
+}
+
+func (p *Pipeline) discard(packet *sched.Packet, cause sched.Cause) {
+	if cause == sched.DropAck {
+		p.filtered++
+	} else {
+		p.dropped++
+		p.hosts.list[packet.Owner].dropped++
+	}
+	if packet.Foretold != 0 {
+		p.Zhuge.Dropped(packet)
+	}
+	if p.Dropped != nil {
+		p.Dropped(packet)
+	}
+	p.pool.Put(packet)
+}

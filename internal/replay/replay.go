@@ -1,0 +1,168 @@
+// Package replay runs a capture through the gateway's pipelines in virtual time. The senders in a
+// capture cannot react, so it shows how packets are sorted and queued, not how TCP would fare.
+package replay
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"net/netip"
+	"slices"
+	"text/tabwriter"
+	"time"
+
+	"confucius-gw/classify"
+	"confucius-gw/conf"
+	"confucius-gw/internal/pipeline"
+	"confucius-gw/internal/status"
+	"confucius-gw/internal/zhuge"
+	"confucius-gw/sched"
+	"confucius-gw/shaper"
+)
+
+const maxFlows = 200_000
+
+// Flow is the fate of one direction of a connection.
+type Flow struct {
+	Flow        string  `json:"flow"`
+	Direction   string  `json:"direction"`
+	Host        string  `json:"host"`
+	Tin         string  `json:"tin"`
+	Packets     int     `json:"packets"`
+	Bytes       int     `json:"bytes"`
+	Drops       int     `json:"drops"`
+	MeanDelayMS float64 `json:"mean_delay_ms"`
+	MaxDelayMS  float64 `json:"max_delay_ms"`
+
+	direction pipeline.Direction
+}
+
+// Result is a whole replay.
+type Result struct {
+	Flows   []*Flow `json:"flows"`   // largest first
+	Skipped int     `json:"skipped"` // frames that were not IP
+}
+
+// Options says how to replay.
+type Options struct {
+	LAN  []netip.Prefix    // by default the private addresses, or else whoever sends first
+	Sent func(data []byte) // sees each packet as it leaves
+}
+
+type run struct {
+	Options
+	pipes [2]*pipeline.Pipeline
+	flows map[classify.Key]*Flow
+	now   shaper.Instant
+}
+
+// Run replays a capture.
+func Run(capture io.Reader, cfg conf.Config, opts Options) (Result, error) {
+	r := run{Options: opts, flows: map[classify.Key]*Flow{}, now: shaper.Instant(time.Hour)}
+	helper := zhuge.New()
+	helper.SetExtension(cfg.Zhuge.TWCCExtension)
+	for _, d := range pipeline.Directions {
+		r.pipes[d] = pipeline.New(cfg, pipeline.Options{Direction: d, Zhuge: helper, Dropped: func(p *sched.Packet) { r.tally(d, p).Drops++ }})
+	}
+	var last time.Time
+	skipped, err := Each(capture, func(at time.Time, packet []byte) error {
+		if !last.IsZero() {
+			// After an hour every queue is empty, and a clock that jumps by years must not overflow ours.
+			r.advance(r.now.Add(min(max(at.Sub(last), 0), time.Hour)))
+		}
+		if at.After(last) {
+			last = at
+		}
+		return r.offer(packet)
+	})
+	// A capture that was cut off while being written is good up to there.
+	if err != nil && (!errors.Is(err, io.ErrUnexpectedEOF) || len(r.flows) == 0) {
+		return Result{}, err
+	}
+	if len(r.flows) == 0 {
+		return Result{}, fmt.Errorf("none of the capture's %d frames is IP", skipped)
+	}
+	r.advance(shaper.Never - 1)
+	flows := slices.SortedFunc(maps.Values(r.flows), func(a, b *Flow) int { return cmp.Or(b.Bytes-a.Bytes, cmp.Compare(a.Flow, b.Flow)) })
+	return Result{flows, skipped}, nil
+}
+
+func (r *run) offer(packet []byte) error {
+	var info classify.Info
+	info.Parse(packet)
+	f := r.flows[info.Key]
+	if f == nil {
+		if len(r.flows) == maxFlows {
+			return fmt.Errorf("the capture has more than %d flows; cut it with editcap or a filter", maxFlows)
+		}
+		d := r.directionOf(&info.Key)
+		f = &Flow{Flow: info.String(), Direction: d.String(), direction: d}
+		if info.Version == 0 {
+			f.Flow = "malformed"
+		}
+		r.flows[info.Key] = f
+	}
+	r.pipes[f.direction].Offer(packet, false, r.now)
+	return nil
+}
+
+func (r *run) directionOf(k *classify.Key) pipeline.Direction {
+	onLAN := func(a classify.Addr) bool {
+		return classify.Within(r.LAN, a.IP()) || r.LAN == nil && a.IP().IsPrivate()
+	}
+	if onLAN(k.Src) != onLAN(k.Dst) {
+		if onLAN(k.Dst) {
+			return pipeline.Download
+		}
+	} else if other := r.flows[k.Reverse()]; other != nil {
+		return 1 - other.direction
+	}
+	return pipeline.Upload
+}
+
+// advance sends every packet that is due until then.
+func (r *run) advance(until shaper.Instant) {
+	for {
+		d := pipeline.Download
+		if r.pipes[pipeline.Upload].Due() < r.pipes[d].Due() {
+			d = pipeline.Upload
+		}
+		if r.pipes[d].Due() > until {
+			r.now = until
+			return
+		}
+		r.now = max(r.now, r.pipes[d].Due())
+		if p := r.pipes[d].Take(r.now); p != nil {
+			f, delay := r.tally(d, p), status.Millis(r.now.Sub(p.Arrived))
+			f.MeanDelayMS += (delay - f.MeanDelayMS) / float64(f.Packets-f.Drops)
+			f.MaxDelayMS = max(f.MaxDelayMS, delay)
+			if r.Sent != nil {
+				r.Sent(p.Data)
+			}
+			r.pipes[d].Free(p)
+		}
+	}
+}
+
+func (r *run) tally(d pipeline.Direction, p *sched.Packet) *Flow {
+	f := r.flows[p.Info.Key]
+	f.Host, f.Tin = r.pipes[d].HostOf(p), r.pipes[d].TinOf(p)
+	f.Packets++
+	f.Bytes += len(p.Data)
+	return f
+}
+
+// WriteTable prints the result for people.
+func (r *Result) WriteTable(out io.Writer) error {
+	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	fmt.Fprintln(w, "flow\tdirection\thost\ttin\tpackets\tbytes\tdrops\tmean delay\tmax delay")
+	for _, f := range r.Flows {
+		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%d\t%d\t%d\t%.1f ms\t%.1f ms\n", f.Flow, f.Direction, f.Host, f.Tin, f.Packets, f.Bytes, f.Drops, f.MeanDelayMS, f.MaxDelayMS)
+	}
+	if r.Skipped > 0 {
+		fmt.Fprintf(w, "\n%d frames were not IP\n", r.Skipped)
+	}
+	return w.Flush()
+}

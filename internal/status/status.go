@@ -1,0 +1,119 @@
+// Package status is what a running gateway tells of itself. The JSON names are public interface.
+package status
+
+// Status is a snapshot of a gateway.
+type Status struct {
+	Interface     string    `json:"interface"`
+	Version       string    `json:"version"`
+	Shaping       bool      `json:"shaping"` // false while it waits for the interface
+	UptimeSeconds float64   `json:"uptime_seconds"`
+	Download      Direction `json:"download"`
+	Upload        Direction `json:"upload"`
+}
+
+// Direction describes the download or the upload. Sent bytes are IP bytes.
+type Direction struct {
+	Mode      string `json:"mode"`     // "fixed", "auto" or "off"
+	RateBPS   int64  `json:"rate_bps"` // 0 is unlimited
+	Scheduler string `json:"scheduler"`
+
+	SentPackets    uint64 `json:"sent_packets"`
+	SentBytes      uint64 `json:"sent_bytes"`
+	DroppedPackets uint64 `json:"dropped_packets"` // filtered ACKs excluded
+	FilteredACKs   uint64 `json:"filtered_acks"`
+	BacklogBytes   int64  `json:"backlog_bytes"`
+	MemoryBytes    int64  `json:"memory_bytes"`
+	MemoryLimit    int64  `json:"memory_limit_bytes"`
+
+	BypassedPackets uint64  `json:"bypassed_packets"`
+	OverrunPackets  uint64  `json:"overrun_packets"`
+	RefusedPackets  uint64  `json:"refused_packets"`
+	CPU             float64 `json:"cpu"` // the part of a core that the packet loop uses
+	KeepsUp         bool    `json:"keeps_up"`
+
+	Tins  []Tin  `json:"tins"`
+	Hosts []Host `json:"hosts"`
+	Flows []Flow `json:"flows"`
+	Auto  *Auto  `json:"auto,omitempty"`
+	Zhuge *Zhuge `json:"zhuge,omitempty"`
+}
+
+// Tin describes one priority level.
+type Tin struct {
+	Name         string  `json:"name"`
+	ThresholdBPS int64   `json:"threshold_bps"`
+	TargetMS     float64 `json:"target_ms"`
+	IntervalMS   float64 `json:"interval_ms"`
+	PeakDelayMS  float64 `json:"peak_delay_ms"`
+	MeanDelayMS  float64 `json:"mean_delay_ms"`
+	BaseDelayMS  float64 `json:"base_delay_ms"`
+	BacklogBytes int64   `json:"backlog_bytes"`
+
+	SentPackets    uint64 `json:"sent_packets"`
+	SentBytes      uint64 `json:"sent_bytes"`
+	CoDelDrops     uint64 `json:"codel_drops"`
+	BLUEDrops      uint64 `json:"blue_drops"`
+	OverflowDrops  uint64 `json:"overflow_drops"`
+	FilteredACKs   uint64 `json:"filtered_acks"`
+	Marks          uint64 `json:"marks"`
+	Collisions     uint64 `json:"collisions"`
+	Handovers      uint64 `json:"guard_handovers"`
+	GuardedPackets uint64 `json:"guarded_packets"`
+
+	SparseFlows       int `json:"sparse_flows"`
+	BulkFlows         int `json:"bulk_flows"`
+	UnresponsiveFlows int `json:"unresponsive_flows"`
+	NewFlows          int `json:"new_flows"`
+	GuardedFlows      int `json:"guarded_flows"`
+}
+
+// Host describes one device on the LAN.
+type Host struct {
+	Name           string   `json:"name,omitempty"`
+	MAC            string   `json:"mac,omitempty"`
+	Addresses      []string `json:"addresses"`
+	Configured     bool     `json:"configured"` // by a [[device]]
+	Weight         float64  `json:"weight"`
+	CapBPS         int64    `json:"cap_bps"`
+	SentBytes      uint64   `json:"sent_bytes"`
+	DroppedPackets uint64   `json:"dropped_packets"`
+}
+
+// Label is how people know the host.
+func (h *Host) Label() string {
+	if h.Name != "" || len(h.Addresses) == 0 {
+		return h.Name
+	}
+	return h.Addresses[0]
+}
+
+// Flow describes one queue.
+type Flow struct {
+	Flow         string  `json:"flow"`
+	Host         string  `json:"host"`
+	Tin          string  `json:"tin"`
+	State        string  `json:"state"` // "new", "stream", "guarded" or "established"
+	Class        string  `json:"class,omitempty"`
+	Weight       float64 `json:"weight"`
+	AgeSeconds   float64 `json:"age_seconds"`
+	SentBytes    int64   `json:"sent_bytes"`
+	BacklogBytes int64   `json:"backlog_bytes"`
+}
+
+// Auto describes the search for the line's rate.
+type Auto struct {
+	State   string  `json:"state"`
+	DelayMS float64 `json:"delay_ms"` // the queue beyond the gateway
+}
+
+// Zhuge describes early feedback. Errors and delays are of packets that waited 5 ms or more, or were foretold to.
+type Zhuge struct {
+	Flows         int     `json:"flows"`
+	HeldPackets   uint64  `json:"held_packets"`
+	Reports       uint64  `json:"twcc_reports"`
+	Predictions   uint64  `json:"predictions"`
+	ErrorMedianMS float64 `json:"error_median_ms"`
+	ErrorP90MS    float64 `json:"error_p90_ms"`
+	DelayMedianMS float64 `json:"delay_median_ms"`
+	DelayP90MS    float64 `json:"delay_p90_ms"`
+}

@@ -1,0 +1,62 @@
+package zhuge
+
+import (
+	"encoding/binary"
+
+	"github.com/pion/rtcp"
+	"github.com/pion/rtp"
+
+	"confucius-gw/classify"
+	"confucius-gw/sched"
+)
+
+const stunCookie = 0x2112a442
+
+// sniff recognises the protocols that share a WebRTC port, by their first bytes (RFC 7983).
+func (f *flow) sniff(p *sched.Packet) {
+	payload := p.Data[p.Info.Payload:]
+	if p.Info.Protocol != classify.UDP || len(payload) < 8 {
+		return
+	}
+	dtls := payload[0] >= 20 && payload[0] <= 25 && payload[1] == 0xfe
+	stun := payload[0] < 4 && binary.BigEndian.Uint32(payload[4:]) == stunCookie
+	f.media = f.media || dtls || stun || payload[0]>>6 == 2
+	// SRTCP ends in an index and a tag, so its lengths do not add up. That tag needs keys which a
+	// gateway cannot learn, so it can neither write nor trim such reports.
+	if dtls || isRTCP(payload) && !eachRTCP(payload, func([]byte) {}) {
+		f.sealed, f.rtp = true, nil
+	}
+}
+
+func isRTCP(b []byte) bool { return len(b) >= 4 && b[0]>>6 == 2 && b[1] >= 192 && b[1] <= 223 }
+
+func isTWCC(b []byte) bool {
+	return b[1] == uint8(rtcp.TypeTransportSpecificFeedback) && b[0]&0x1f == rtcp.FormatTCC
+}
+
+// eachRTCP visits the parts of a compound packet, and reports whether they fill it exactly.
+func eachRTCP(b []byte, visit func(part []byte)) bool {
+	for isRTCP(b) {
+		size := 4 * (int(binary.BigEndian.Uint16(b[2:])) + 1)
+		if size > len(b) {
+			return false
+		}
+		visit(b[:size])
+		b = b[size:]
+	}
+	return len(b) == 0
+}
+
+// sequenceOf reads an RTP packet's transport-wide sequence number. The caller holds the lock.
+func (h *Helper) sequenceOf(p *sched.Packet) (seq uint16, ssrc uint32, ok bool) {
+	id, payload := uint8(h.extension.Load()), p.Data[p.Info.Payload:]
+	if id == 0 || isRTCP(payload) {
+		return 0, 0, false
+	}
+	if _, err := h.header.Unmarshal(payload); err != nil || h.header.Version != 2 {
+		return 0, 0, false
+	}
+	var extension rtp.TransportCCExtension
+	err := extension.Unmarshal(h.header.GetExtension(id))
+	return extension.TransportSequence, h.header.SSRC, err == nil
+}

@@ -1,0 +1,85 @@
+package tunnel
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"slices"
+	"strings"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// CheckPrivileges says what to do if the process lacks CAP_NET_ADMIN.
+func CheckPrivileges() error {
+	var sets [2]unix.CapUserData
+	err := unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0])
+	if err != nil || sets[0].Effective&(1<<unix.CAP_NET_ADMIN) == 0 {
+		return errors.New("shaping needs CAP_NET_ADMIN: run it with sudo, or in Docker with --cap-add NET_ADMIN")
+	}
+	return nil
+}
+
+// FindWAN looks an interface up, and refuses one whose packets could not be put back.
+func FindWAN(name string) (netlink.Link, error) {
+	link, err := netlink.LinkByName(name)
+	if errors.As(err, &netlink.LinkNotFoundError{}) {
+		return nil, fmt.Errorf("%s: %w; set interface or -i to one of: %s", name, ErrNoInterface, interfaceNames())
+	}
+	if err != nil {
+		return nil, fmt.Errorf("looking up %s: %w", name, err)
+	}
+	if link.Attrs().Flags&net.FlagLoopback != 0 {
+		return nil, fmt.Errorf("%s is the loopback; name the interface that leads to the internet", name)
+	}
+	if master, err := netlink.LinkByIndex(link.Attrs().MasterIndex); err == nil && master.Type() != "vrf" {
+		return nil, fmt.Errorf("%s is a port of %s; shape %[2]s, which holds the addresses", name, master.Attrs().Name)
+	}
+	return link, nil
+}
+
+func interfaceNames() string {
+	all, _ := net.Interfaces() // only for a hint
+	var names []string
+	for _, i := range all {
+		if i.Flags&net.FlagLoopback == 0 && !strings.HasPrefix(i.Name, devicePrefix) && len(names) < 20 {
+			names = append(names, i.Name)
+		}
+	}
+	return strings.Join(names, ", ")
+}
+
+// DefaultWAN names the interface with the best default route, IPv4's if there is one.
+func DefaultWAN() (string, error) {
+	for _, family := range []int{netlink.FAMILY_V4, netlink.FAMILY_V6} {
+		routes, err := retried(func() ([]netlink.Route, error) { return netlink.RouteList(nil, family) })
+		if err != nil {
+			return "", fmt.Errorf("reading routes: %w", err)
+		}
+		slices.SortStableFunc(routes, func(a, b netlink.Route) int { return a.Priority - b.Priority })
+		for _, r := range routes {
+			if len(r.MultiPath) > 0 {
+				r.LinkIndex = r.MultiPath[0].LinkIndex
+			}
+			if r.Type != unix.RTN_UNICAST || prefixOf(&r).Bits() != 0 {
+				continue
+			}
+			if link, err := netlink.LinkByIndex(r.LinkIndex); err == nil {
+				return link.Attrs().Name, nil
+			}
+		}
+	}
+	return "", fmt.Errorf("no default route, so %w; set interface or -i to one of: %s", ErrNoInterface, interfaceNames())
+}
+
+// retried repeats a netlink dump that a concurrent change interrupted. If that keeps happening
+// the last result will do, since each change also brings a notification.
+func retried[T any](dump func() ([]T, error)) (result []T, err error) {
+	for range 3 {
+		if result, err = dump(); !errors.Is(err, netlink.ErrDumpInterrupted) {
+			return result, err
+		}
+	}
+	return result, nil
+}

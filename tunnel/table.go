@@ -1,0 +1,185 @@
+package tunnel
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/google/nftables"
+	"github.com/mdlayher/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// TablePrefix starts the name of the nftables table, which ends with the WAN's.
+const TablePrefix = "cgw_"
+
+const (
+	tableOwner    = 2  // NFT_TABLE_F_OWNER
+	netdevEgress  = 1  // NF_NETDEV_EGRESS
+	markDatatype  = 19 // how the nft program shows a key
+	counterObject = 1  // NFT_OBJECT_COUNTER
+
+	// patience is how long after its last heartbeat a direction is bypassed.
+	patience = time.Second
+)
+
+// side names a direction's heartbeat set and its counter of bypassed packets.
+type side string
+
+const (
+	downloadSide side = "download"
+	uploadSide   side = "upload"
+)
+
+// chain names one of the table's four chains.
+type chain string
+
+const (
+	wanIn    chain = "wan_in"
+	wanOut   chain = "wan_out"
+	downDone chain = "down_done"
+	upDone   chain = "up_done"
+)
+
+// table is our nftables table. The kernel deletes it when the socket closes, and lets no other
+// socket change it, not even by `flush ruleset`. The messages are built here because
+// google/nftables has neither that flag nor the fwd expression.
+type table struct {
+	name string
+	conn *netlink.Conn
+}
+
+func createTable(wan, up, down string) (*table, error) {
+	conn, err := netlink.Dial(unix.NETLINK_NETFILTER, nil)
+	if err != nil {
+		return nil, fmt.Errorf("no nftables (%w): run `modprobe nf_tables`, or use a kernel that has it", err)
+	}
+	t := &table{name: TablePrefix + wan, conn: conn}
+	// A table of this name can only be a leftover from a saved ruleset, since the devices were free.
+	batch := []netlink.Message{
+		t.message(unix.NFT_MSG_NEWTABLE, func(*attrs) {}),
+		t.message(unix.NFT_MSG_DELTABLE, func(*attrs) {}),
+		t.message(unix.NFT_MSG_NEWTABLE, func(a *attrs) { a.Uint32(unix.NFTA_TABLE_FLAGS, tableOwner) }),
+		// The priorities put us outside any netdev chains of the firewall's.
+		t.newChain(wanIn, wan, unix.NF_NETDEV_INGRESS, -500, nftables.ChainPolicyAccept),
+		t.newChain(wanOut, wan, netdevEgress, 500, nftables.ChainPolicyAccept),
+		t.newChain(downDone, down, unix.NF_NETDEV_INGRESS, 0, nftables.ChainPolicyDrop),
+		t.newChain(upDone, up, unix.NF_NETDEV_INGRESS, 0, nftables.ChainPolicyDrop),
+	}
+	for id, s := range []side{downloadSide, uploadSide} {
+		batch = append(batch, t.message(unix.NFT_MSG_NEWSET, func(a *attrs) {
+			a.String(unix.NFTA_SET_NAME, string(s))
+			a.Uint32(unix.NFTA_SET_ID, uint32(id+1))
+			a.Uint32(unix.NFTA_SET_FLAGS, unix.NFT_SET_TIMEOUT|unix.NFT_SET_EVAL)
+			a.Uint32(unix.NFTA_SET_KEY_TYPE, markDatatype)
+			a.Uint32(unix.NFTA_SET_KEY_LEN, 4)
+			a.Uint64(unix.NFTA_SET_TIMEOUT, uint64(patience.Milliseconds()))
+		}), t.message(unix.NFT_MSG_NEWOBJ, func(a *attrs) {
+			a.String(unix.NFTA_OBJ_NAME, string(s))
+			a.Uint32(unix.NFTA_OBJ_TYPE, counterObject)
+			nest(a, unix.NFTA_OBJ_DATA, func(a *attrs) { a.Uint64(unix.NFTA_COUNTER_PACKETS, 0) })
+		}))
+	}
+	if err := t.commit(batch); err != nil {
+		t.close()
+		return nil, err
+	}
+	return t, nil
+}
+
+func (t *table) newChain(c chain, device string, hook uint32, priority int32, policy nftables.ChainPolicy) netlink.Message {
+	return t.message(unix.NFT_MSG_NEWCHAIN, func(a *attrs) {
+		a.String(unix.NFTA_CHAIN_NAME, string(c))
+		a.String(unix.NFTA_CHAIN_TYPE, "filter")
+		a.Uint32(unix.NFTA_CHAIN_POLICY, uint32(policy))
+		nest(a, unix.NFTA_CHAIN_HOOK, func(a *attrs) {
+			a.Uint32(unix.NFTA_HOOK_HOOKNUM, hook)
+			a.Int32(unix.NFTA_HOOK_PRIORITY, priority)
+			a.String(unix.NFTA_HOOK_DEV, device)
+		})
+	})
+}
+
+// setRules replaces every rule in one transaction, so no packet sees half of a change.
+func (t *table) setRules(rules map[chain][]rule) error {
+	batch := []netlink.Message{t.message(unix.NFT_MSG_DELRULE, func(*attrs) {})}
+	for c, list := range rules {
+		for _, r := range list {
+			m := t.message(unix.NFT_MSG_NEWRULE, func(a *attrs) {
+				a.String(unix.NFTA_RULE_CHAIN, string(c))
+				nest(a, unix.NFTA_RULE_EXPRESSIONS, func(a *attrs) {
+					for _, expression := range r {
+						a.Do(netlink.Nested|unix.NFTA_LIST_ELEM, expression)
+					}
+				})
+			})
+			m.Header.Flags |= netlink.Append
+			batch = append(batch, m)
+		}
+	}
+	return t.commit(batch)
+}
+
+type attrs = netlink.AttributeEncoder
+
+func nest(a *attrs, kind uint16, fill func(*attrs)) {
+	a.Do(netlink.Nested|kind, func() ([]byte, error) { return encode(fill) })
+}
+
+func encode(fill func(*attrs)) ([]byte, error) {
+	a := netlink.NewAttributeEncoder()
+	a.ByteOrder = binary.BigEndian
+	fill(a)
+	return a.Encode()
+}
+
+func (t *table) message(kind int, fill func(*attrs)) netlink.Message {
+	body, err := encode(func(a *attrs) {
+		a.String(unix.NFTA_TABLE_NAME, t.name) // attribute 1 names the table in every kind of message
+		fill(a)
+	})
+	if err != nil {
+		panic(err) // only an attribute over 64 KiB fails, and ours are of fixed, small sizes
+	}
+	header := netlink.Header{Type: netlink.HeaderType(unix.NFNL_SUBSYS_NFTABLES<<8 | kind), Flags: netlink.Request}
+	if kind != unix.NFT_MSG_DELTABLE && kind != unix.NFT_MSG_DELRULE {
+		header.Flags |= netlink.Create
+	}
+	return netlink.Message{Header: header, Data: append([]byte{unix.NFPROTO_NETDEV, unix.NFNETLINK_V0, 0, 0}, body...)}
+}
+
+// commit sends a transaction. Errors come back in order, so an acknowledgement of the last message means that all went well.
+func (t *table) commit(batch []netlink.Message) error {
+	batch[len(batch)-1].Header.Flags |= netlink.Acknowledge
+	edge := func(kind netlink.HeaderType) netlink.Message {
+		return netlink.Message{
+			Header: netlink.Header{Type: kind, Flags: netlink.Request},
+			Data:   []byte{unix.AF_UNSPEC, unix.NFNETLINK_V0, 0, unix.NFNL_SUBSYS_NFTABLES},
+		}
+	}
+	batch = append(append([]netlink.Message{edge(unix.NFNL_MSG_BATCH_BEGIN)}, batch...), edge(unix.NFNL_MSG_BATCH_END))
+	err := errors.Join(t.conn.SetWriteBuffer(1<<20), t.conn.SetDeadline(time.Now().Add(30*time.Second)))
+	if err == nil {
+		_, err = t.conn.SendMessages(batch)
+	}
+	if err == nil {
+		_, err = t.conn.Receive()
+	}
+	if err != nil {
+		return fmt.Errorf("the kernel refused table netdev %s (%w): it needs Linux 5.16 or later with NF_TABLES_NETDEV, NETFILTER_EGRESS "+
+			"and NFT_FWD_NETDEV; try `modprobe nft_fwd_netdev`", t.name, err)
+	}
+	return nil
+}
+
+func (t *table) count(s side) (uint64, error) {
+	ours := &nftables.Table{Name: t.name, Family: nftables.TableFamilyNetdev}
+	object, err := new(nftables.Conn).GetObject(&nftables.CounterObj{Table: ours, Name: string(s)})
+	if counter, ok := object.(*nftables.CounterObj); ok {
+		return counter.Packets, nil
+	}
+	return 0, err
+}
+
+func (t *table) close() { t.conn.Close() }
