@@ -106,7 +106,7 @@ func (i *Info) parse6(ip header.IPv6) bool {
 }
 
 func (i *Info) parseTransport(raw []byte, at int) {
-	if at+8 > len(raw) {
+	if at+8 > len(raw) { // extension headers end within 17 kB, so offsets fit 16 bits
 		return
 	}
 	h := raw[at:]

@@ -1,6 +1,7 @@
 package sched
 
 import (
+	"math"
 	"slices"
 	"time"
 
@@ -36,6 +37,10 @@ var (
 	boundStart   = 1.0
 	expectedPace = 0.7  // of its usual rate: a flow below this is ahead of schedule...
 	paceFall     = 0.25 // ...and the schedule falls by this each second
+	pauseFor     = 7.0
+	pauseEvery   = 25.0
+	pacePower    = 3.0
+	rateMemory   = 150.0
 )
 
 // standing is a flow's record with the guard.
@@ -73,16 +78,29 @@ func (s *standing) bound(guard time.Duration, now shaper.Instant) time.Duration 
 	}
 	// A window-based sender slows down at once, and more delay would only pile frames up behind its window.
 	if pace := s.rate / s.usual / max(expectedPace-paceFall*age, 0.1); pace < 1 {
-		bound = max(bound*pace*pace*pace, boundFloor)
+		bound = max(bound*math.Pow(pace, pacePower), boundFloor)
 	}
 	return time.Duration(bound * float64(guard))
+}
+
+// paused reports whether the flow should let others go. A gradient controller takes packets that
+// arrive within 5 ms of each other as one sample, so evenly paced delivery can hide a growing queue from it.
+func (t *tin) paused(f *flow, now shaper.Instant) bool {
+	return f.standing.inHandover() && t.bytes > t.guardedBytes() && now.Sub(f.standing.since)%time.Duration(pauseEvery*1e6) < time.Duration(pauseFor*1e6)
+}
+
+func (t *tin) guardedBytes() (sum shaper.Bytes) {
+	for _, f := range t.guarded {
+		sum += f.bytes
+	}
+	return sum
 }
 
 // overdue returns a flow that the guard serves now, if there is one.
 func (t *tin) overdue(now shaper.Instant) (worst *flow) {
 	var most time.Duration
 	for _, f := range t.guarded {
-		if f.head == nil {
+		if f.head == nil || t.paused(f, now) {
 			continue
 		}
 		if over := f.waited(now) - f.standing.bound(t.s.cfg.Guard, now); over > most {
@@ -98,7 +116,7 @@ func (t *tin) overdue(now shaper.Instant) (worst *flow) {
 func (t *tin) reviewStanding(f *flow, now shaper.Instant, elapsed time.Duration, sending bool) {
 	s, guard := &f.standing, t.s.cfg.Guard
 	rate := float64(s.arrived) / elapsed.Seconds()
-	s.rate = smooth(s.rate, rate, elapsed, 150*time.Millisecond)
+	s.rate = smooth(s.rate, rate, elapsed, time.Duration(rateMemory*1e6))
 	worst := max(s.worst, f.waited(now))
 	s.arrived, s.worst = 0, 0
 

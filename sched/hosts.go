@@ -114,5 +114,5 @@ func (t *tin) share(f *flow) float32 {
 }
 
 // minShare bounds how often a flow is visited in vain: it earns a full packet within
-// fifty laps of the ring.
+// a hundred visits.
 const minShare = 1.0 / (1 << 15)

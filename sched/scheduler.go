@@ -51,6 +51,7 @@ func (s *Scheduler) SetRate(rate shaper.Rate, now shaper.Instant) {
 	s.rate, s.limit = rate, s.cfg.memoryLimit(rate)
 	for _, t := range s.tins {
 		t.setRate(rate)
+		t.turn = s.turn
 		if sharpCut {
 			t.disturbed = now
 		}

@@ -14,6 +14,10 @@ const (
 	// A flow that has lived for knownAfter needs no allowance, and keeps its slot through a pause of slotHold.
 	knownAfter = 200 * time.Millisecond
 	slotHold   = time.Second
+
+	// Flows that wait longer than this many rounds wait up to half as long again, and are credited for it.
+	// A crowd that came due in one round would otherwise hold everyone else up for a packet each.
+	scatterAbove = 256
 )
 
 func (f *flow) known() bool { return f.seen.Sub(f.born) >= knownAfter }
@@ -53,13 +57,16 @@ func (t *tin) nextTurn(now shaper.Instant) *flow {
 	}
 	for {
 		f := t.ring.first()
-		if f.head != nil && f.deficit >= f.price() {
+		ready := f.head != nil && f.deficit >= f.price()
+		if ready && !t.paused(f, now) {
 			return f
 		}
-		t.ring.pop()
-		if f.head == nil && f.deficit > 0 {
+		switch t.ring.pop(); {
+		case ready:
+			t.ring.push(f, uint(min(float32(mtu)/t.quantum/t.share(f), ringRounds-2))+1)
+		case f.head == nil && f.deficit > 0:
 			t.retire(f, now)
-		} else {
+		default:
 			t.postpone(f)
 		}
 	}
@@ -68,7 +75,10 @@ func (t *tin) nextTurn(now shaper.Instant) *flow {
 // postpone files f under the round in which it can afford a packet, and credits the rounds between.
 func (t *tin) postpone(f *flow) {
 	quantum := t.quantum * t.share(f)
-	rounds := uint(min(max(f.price()-f.deficit, 0)/quantum, ringRounds-2)) + 1
+	rounds := uint(min(max(f.price()-f.deficit, 0)/quantum, ringRounds/2)) + 1
+	if rounds > scatterAbove {
+		rounds += uint(t.s.random.Uint64()>>48) * rounds >> 17
+	}
 	f.deficit += float32(rounds) * quantum
 	t.ring.push(f, rounds)
 }

@@ -12,7 +12,9 @@ const (
 	cutEvery   = 300 * time.Millisecond
 
 	// A queue shrinks when we send less. Delay that has not moved this long after a cut is a longer route.
+	// If it moved before it stuck, it may be a queue that is full, and more cuts are tried first.
 	routeTest = 1500 * time.Millisecond
+	fullTest  = 6 * time.Second
 
 	loaded    = 0.75  // of the rate, above which it is worth raising
 	headroom  = 0.92  // of the capacity, to return to after a cut
@@ -33,9 +35,9 @@ type search struct {
 	history [4]reading // latest first
 	bloated int        // ticks in a row
 
-	cutAt, testAt     shaper.Instant // 0 outside an episode of bloat
-	cutFor, testedFor time.Duration
-	before            shaper.Rate
+	cutAt, testAt       shaper.Instant // 0 outside an episode of bloat
+	patience, testedFor time.Duration
+	before              shaper.Rate
 }
 
 type reading struct {
@@ -69,9 +71,9 @@ func (s *search) step(upstream bool) (notQueue bool) {
 	case s.bloated >= bloatTicks:
 		s.state = "draining a queue"
 		if s.testAt != 0 && (delay-s.testedFor).Abs() > clear+s.testedFor/10 {
-			s.testAt, s.testedFor = now, delay
+			s.testAt, s.testedFor, s.patience = now, delay, fullTest
 		}
-		if s.testAt != 0 && now.Sub(s.testAt) > routeTest {
+		if s.testAt != 0 && now.Sub(s.testAt) > s.patience {
 			s.rate, s.cutAt, s.testAt = s.before, 0, 0
 			return true
 		}
@@ -89,11 +91,11 @@ func (s *search) cut(now shaper.Instant, delay time.Duration, upstream bool) {
 		carried = carried.Times(float64(span) / float64(span+max(delay-s.history[3].delay, 0)))
 	}
 	if s.cutAt == 0 {
-		s.before, s.testAt, s.testedFor = s.rate, now, delay
-	} else if now.Sub(s.cutAt) < cutEvery+min(delay, time.Second) || delay < s.cutFor+clear && carried > s.rate.Times(loaded) {
-		return // the last cut has yet to show, or is working
+		s.before, s.testAt, s.testedFor, s.patience = s.rate, now, delay, routeTest
+	} else if draining := delay < s.history[3].delay-clear; draining || s.patience == routeTest || now.Sub(s.cutAt) < cutEvery+min(delay, time.Second) {
+		return // the last cut is working, or has yet to show
 	}
-	s.capacity, s.cutAt, s.cutFor = carried, now, delay
+	s.capacity, s.cutAt = carried, now
 	if s.rate != shaper.Unlimited {
 		carried = min(carried, s.rate)
 	}

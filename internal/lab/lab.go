@@ -31,6 +31,8 @@ type Params struct {
 	Pages       []traffic.Page
 	Traces      []Trace
 	Progress    io.Writer
+
+	build func(testbed.Spec) (testbed.Bed, error)
 }
 
 // Scenario is an experiment.
@@ -87,7 +89,13 @@ func (s *Scenario) resolve(p Params) (Params, error) {
 	}
 	d, peer := &s.Defaults, testbed.System("fq")
 	if p.Kernel {
-		peer = testbed.CAKE
+		binary, err := os.Executable()
+		if err != nil {
+			return p, err
+		}
+		peer, p.build = testbed.CAKE, func(spec testbed.Spec) (testbed.Bed, error) { return testbed.NewKernel(spec, binary) }
+	} else if p.build == nil {
+		p.build = testbed.NewRootless
 	}
 	p.Rate, p.RTT = cmp.Or(p.Rate, d.Rate, 20*shaper.Mbit), cmp.Or(p.RTT, d.RTT, 40*time.Millisecond)
 	p.Up, p.Repeats, p.Parallel = cmp.Or(p.Up, d.Up, p.Rate), cmp.Or(p.Repeats, 1), cmp.Or(p.Parallel, 1)
@@ -155,12 +163,7 @@ func (t *trial) perform(ctx context.Context, c testCase) (err error) {
 	if c.tune != nil {
 		c.tune(&t.spec)
 	}
-	if binary, _ := os.Executable(); t.Kernel { // if that failed, starting it will say so
-		t.bed, err = testbed.NewKernel(t.spec, binary)
-	} else {
-		t.bed, err = testbed.NewRootless(t.spec)
-	}
-	if err != nil {
+	if t.bed, err = t.build(t.spec); err != nil {
 		return err
 	}
 	ctx, cancel := context.WithTimeout(ctx, trialLimit)

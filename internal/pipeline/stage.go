@@ -42,6 +42,7 @@ func (s *stage) setRate(rate shaper.Rate, now shaper.Instant) {
 func (s *stage) put(p *sched.Packet, now shaper.Instant) {
 	if s.queue.Len() == 0 {
 		s.clock.Resume(now)
+		s.floor.Resume(now)
 	}
 	s.now = now
 	s.queue.Enqueue(p, now)

@@ -175,8 +175,9 @@ func (h *Helper) Reports(now shaper.Instant) (packets [][]byte) {
 	due := shaper.Never
 	for _, f := range h.flows {
 		if f.rtp != nil && f.rtp.engaged() {
-			packets = append(packets, f.rtp.report(now)...)
-			due = now.Add(reportEvery)
+			if packets = append(packets, f.rtp.report(now)...); f.rtp.engaged() {
+				due = now.Add(reportEvery)
+			}
 		}
 	}
 	h.due.Store(int64(due))

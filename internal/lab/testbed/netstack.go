@@ -49,14 +49,13 @@ func wrap(err tcpip.Error) error {
 	return fmt.Errorf("netstack: %v", err)
 }
 
-func (m *machine) inject(raw []byte) {
+func (m *machine) Inject(raw []byte) {
 	p := stack.NewPacketBuffer(stack.PacketBufferOptions{Payload: buffer.MakeWithData(raw)})
 	m.link.InjectInbound(ipv4.ProtocolNumber, p)
 	p.DecRef()
 }
 
-// collect hands over what the machine has sent.
-func (m *machine) collect(out func([]byte)) {
+func (m *machine) Collect(out func([]byte)) {
 	for p := m.link.Read(); p != nil; p = m.link.Read() {
 		view := p.ToView()
 		out(view.AsSlice())
@@ -65,7 +64,15 @@ func (m *machine) collect(out func([]byte)) {
 	}
 }
 
-func (m *machine) close() {
+type notifier func()
+
+func (n notifier) WriteNotify() { n() }
+
+func (m *machine) OnSend(f func()) { m.link.AddNotify(notifier(f)) }
+
+func (m *machine) Host(addr netip.Addr) traffic.Host { return netstackHost{m.stack, addr} }
+
+func (m *machine) Close() {
 	m.stack.Close()
 	m.link.Close()
 }

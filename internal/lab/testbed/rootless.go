@@ -3,6 +3,7 @@ package testbed
 import (
 	"errors"
 	"fmt"
+	"net/netip"
 	"strings"
 	"sync"
 	"time"
@@ -11,15 +12,24 @@ import (
 	"confucius-gw/internal/autorate"
 	"confucius-gw/internal/lab/traffic"
 	"confucius-gw/internal/pipeline"
-	"confucius-gw/internal/poll"
 	"confucius-gw/internal/status"
 	"confucius-gw/internal/zhuge"
 	"confucius-gw/shaper"
 )
 
-// rootless is a Bed within this process: netstack hosts, and the gateway's own pipelines between them.
+// Machine is the hosts on one side of a rootless bed.
+type Machine interface {
+	Host(netip.Addr) traffic.Host
+	Inject(packet []byte)
+	Collect(func(packet []byte)) // hands over what it has sent
+	OnSend(func())
+	Close()
+}
+
+// rootless is a Bed within this process: two machines, and the gateway's own pipelines between them.
 type rootless struct {
-	clients, servers *machine
+	clients, servers Machine
+	epoch            time.Time
 	down, up         *wire
 	wake             chan struct{}
 	stop, stopped    chan struct{}
@@ -32,6 +42,16 @@ type rootless struct {
 
 // NewRootless builds a bed that needs no privileges and no network.
 func NewRootless(spec Spec) (Bed, error) {
+	clients, err1 := newMachine(ClientAddr)
+	servers, err2 := newMachine(ServerAddr)
+	if err := errors.Join(err1, err2); err != nil {
+		return nil, err
+	}
+	return Between(clients, servers, spec)
+}
+
+// Between builds a rootless bed between two machines.
+func Between(clients, servers Machine, spec Spec) (Bed, error) {
 	if spec.System.Linux() {
 		return nil, fmt.Errorf("%s is the kernel's; add -kernel", spec.System)
 	}
@@ -40,26 +60,22 @@ func NewRootless(spec Spec) (Bed, error) {
 		return nil, err
 	}
 	b := &rootless{wake: make(chan struct{}, 1), stop: make(chan struct{}), stopped: make(chan struct{}), zhuge: zhuge.New(), auto: autorate.New()}
-	var err1, err2 error
-	b.clients, err1 = newMachine(ClientAddr)
-	b.servers, err2 = newMachine(ServerAddr)
-	if err := errors.Join(err1, err2); err != nil {
-		return nil, err
-	}
+	b.clients, b.servers, b.epoch = clients, servers, time.Now().Add(-time.Hour)
 	b.down, b.up = newWires(&spec)
 	b.zhuge.SetExtension(cfg.Zhuge.TWCCExtension)
 	b.auto.Configure(&cfg)
 	for _, d := range pipeline.Directions {
 		b.pipes[d] = pipeline.New(cfg, pipeline.Options{Direction: d, Zhuge: b.zhuge, Tap: b.auto.Taps[d]})
 	}
-	b.clients.link.AddNotify(b)
-	b.servers.link.AddNotify(b)
+	b.clients.OnSend(b.sent)
+	b.servers.OnSend(b.sent)
 	go b.run()
 	return b, nil
 }
 
-// WriteNotify is how a netstack says that it has sent a packet.
-func (b *rootless) WriteNotify() {
+func (b *rootless) now() shaper.Instant { return shaper.Instant(time.Since(b.epoch)) }
+
+func (b *rootless) sent() {
 	select {
 	case b.wake <- struct{}{}:
 	default:
@@ -77,14 +93,14 @@ func (b *rootless) run() {
 		case <-b.wake:
 		case <-timer.C:
 		case <-ticker.C:
-			verdicts := b.auto.Step(poll.Now())
+			verdicts := b.auto.Step(b.now())
 			for d, v := range verdicts {
 				if v.Changed {
 					b.setRate(pipeline.Direction(d), v.Rate)
 				}
 			}
 		}
-		timer.Reset(min(b.turn(poll.Now()).Sub(poll.Now()), time.Second))
+		timer.Reset(min(b.turn(b.now()).Sub(b.now()), time.Second))
 	}
 }
 
@@ -93,28 +109,28 @@ func (b *rootless) turn(now shaper.Instant) shaper.Instant {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	download, upload := b.pipes[pipeline.Download], b.pipes[pipeline.Upload]
-	b.servers.collect(func(raw []byte) { b.down.put(raw, now) })
-	b.clients.collect(func(raw []byte) { upload.Offer(raw, false, now) })
+	b.servers.Collect(func(raw []byte) { b.down.put(raw, now) })
+	b.clients.Collect(func(raw []byte) { upload.Offer(raw, false, now) })
 	arrives := b.down.deliver(now, func(raw []byte) { download.Offer(raw, false, now) })
 	for p := download.Take(now); p != nil; p = download.Take(now) {
-		b.clients.inject(p.Data)
+		b.clients.Inject(p.Data)
 		download.Free(p)
 	}
 	for p := upload.Take(now); p != nil; p = upload.Take(now) {
 		b.up.put(p.Data, now)
 		upload.Free(p)
 	}
-	return min(arrives, b.up.deliver(now, b.servers.inject), download.Due(), upload.Due())
+	return min(arrives, b.up.deliver(now, b.servers.Inject), download.Due(), upload.Due())
 }
 
 func (b *rootless) setRate(d pipeline.Direction, rate shaper.Rate) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.pipes[d].SetRate(rate, poll.Now())
+	b.pipes[d].SetRate(rate, b.now())
 }
 
 func (b *rootless) Path(client, server int) traffic.Path {
-	return traffic.Path{Client: netstackHost{b.clients.stack, ClientAddr(client)}, Server: netstackHost{b.servers.stack, ServerAddr(server)}}
+	return traffic.Path{Client: b.clients.Host(ClientAddr(client)), Server: b.servers.Host(ServerAddr(server))}
 }
 
 func (b *rootless) SetRates(down, up shaper.Rate) error {
@@ -134,7 +150,7 @@ func (b *rootless) SetISP(down, up shaper.Rate) {
 func (b *rootless) Status() (status.Status, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	down, up := b.pipes[pipeline.Download].Snapshot(poll.Now()), b.pipes[pipeline.Upload].Snapshot(poll.Now())
+	down, up := b.pipes[pipeline.Download].Snapshot(b.now()), b.pipes[pipeline.Upload].Snapshot(b.now())
 	s := status.Status{Shaping: true, Download: down.Status(), Upload: up.Status()}
 	s.Download.Zhuge = b.zhuge.Status()
 	return s, nil
@@ -143,6 +159,6 @@ func (b *rootless) Status() (status.Status, error) {
 func (b *rootless) Close() {
 	close(b.stop)
 	<-b.stopped
-	b.clients.close()
-	b.servers.close()
+	b.clients.Close()
+	b.servers.Close()
 }

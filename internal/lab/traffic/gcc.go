@@ -66,7 +66,7 @@ func startGCC(ctx context.Context, p Path, stream *Stream, most shaper.Rate) err
 	go every(ctx, pumpEvery, func(now time.Time) { s.pump(now, nil) })
 	go every(ctx, FrameTime, func(now time.Time) { s.pump(now, stream) })
 
-	r := &rtpReceiver{socket: client, stream: stream, recorder: twcc.NewRecorder(receiverSSRC), missing: map[uint16]*request{}}
+	r := &rtpReceiver{socket: client, stream: stream, started: time.Now(), recorder: twcc.NewRecorder(receiverSSRC), missing: map[uint16]*request{}}
 	go client.receive(r.receive)
 	go every(ctx, feedbackEvery, r.report)
 	return nil
@@ -139,6 +139,7 @@ type rtpReceiver struct {
 	socket   endpoint
 	stream   *Stream
 	recorder *twcc.Recorder
+	started  time.Time
 	expected uint16
 	missing  map[uint16]*request
 }
@@ -151,7 +152,7 @@ func (r *rtpReceiver) receive(b []byte, now time.Time) {
 	r.stream.receive(packet.Payload, now)
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.recorder.Record(mediaSSRC, binary.BigEndian.Uint16(packet.GetExtension(TWCCExtension)), now.Sub(epoch).Microseconds())
+	r.recorder.Record(mediaSSRC, binary.BigEndian.Uint16(packet.GetExtension(TWCCExtension)), now.Sub(r.started).Microseconds())
 	delete(r.missing, packet.SequenceNumber)
 	if gap := int16(packet.SequenceNumber - r.expected); gap >= 0 {
 		for ; r.expected != packet.SequenceNumber; r.expected++ {

@@ -1,0 +1,59 @@
+VERSION ?= 0.1.0+$(shell git describe --always --dirty 2>/dev/null | tr - . | grep . || echo source)
+DIST ?= dist
+ARCHES ?= amd64 arm64 armv7
+ARCH ?= $(patsubst arm,armv7,$(shell go env GOARCH))
+IMAGE ?= confucius-gw
+FUZZTIME ?= 20s
+
+BUILD = CGO_ENABLED=0 go build -trimpath -ldflags '-s -w -X main.release=$(VERSION)'
+NFPM = go run github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
+UNITS = $(shell go list ./... | grep -v /integration)
+
+.PHONY: build test test-arm test-vm lint fuzz bench soak dist image FORCE
+
+build:
+	$(BUILD) -o confucius-gw ./cmd/confucius-gw
+
+# Without root, or a tool, the tests that need it are skipped and listed.
+test:
+	@scripts/install-packages test
+	@scripts/run-tests $(UNITS)
+	@scripts/run-tests -count=1 -parallel 4 -timeout 20m ./integration
+
+test-arm:
+	@scripts/install-packages arm
+	GOARCH=arm64 go test -exec qemu-aarch64-static $(UNITS)
+	GOARCH=arm GOARM=7 go test -exec qemu-arm-static $(UNITS)
+
+test-vm:
+	@scripts/install-packages test vm
+	scripts/test-vm
+
+lint:
+	golangci-lint run ./...
+	go vet ./...
+
+fuzz:
+	@set -e; for p in $(UNITS); do for f in $$(go test -list '^Fuzz' $$p | grep ^Fuzz); do \
+		echo $$p $$f; go test -run '^$$' -fuzz "^$$f$$" -fuzztime $(FUZZTIME) $$p; done; done
+
+bench:
+	@scripts/install-packages test
+	go test -run '^$$' -bench Packet -count 3 ./internal/pipeline
+	go test -run '^$$' -bench 'Throughput|SmallPackets|Idle|Floods' -benchtime 1x -timeout 30m ./integration
+
+soak:
+	@scripts/install-packages test
+	go test -run '^$$' -bench Soak -benchtime 1x -timeout 0 ./integration
+
+dist: $(ARCHES:%=$(DIST)/confucius-gw-linux-%)
+	gzip -9nc packaging/confucius-gw.8 >$(DIST)/confucius-gw.8.gz
+	sed -e 's|/gw.toml|/%i.toml|' -e 's|^ExecStart=.*|& -i %i|' -e 's|^Description=.*|& on %i|' packaging/confucius-gw.service >$(DIST)/confucius-gw@.service
+	set -e; for a in $(ARCHES); do \
+		DIST=$(DIST) ARCH=$$a NFPM_ARCH=$$(echo $$a | tr -d v) VERSION=$(VERSION) $(NFPM) package -f packaging/nfpm.yaml -p deb -t $(DIST); done
+
+$(DIST)/confucius-gw-linux-%: FORCE
+	GOOS=linux GOARCH=$(*:armv7=arm) GOARM=7 $(BUILD) -o $@ ./cmd/confucius-gw
+
+image: $(DIST)/confucius-gw-linux-$(ARCH)
+	docker build --network none --build-arg BINARY=$(notdir $<) -t $(IMAGE) -f Dockerfile $(DIST)

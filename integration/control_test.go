@@ -1,0 +1,214 @@
+package integration
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+	"time"
+
+	"confucius-gw/internal/lab/testbed"
+	"confucius-gw/internal/lab/traffic"
+	"confucius-gw/internal/status"
+)
+
+const (
+	asNobody  = "setpriv --reuid 65534 --regid 65534 --clear-groups "
+	asService = "setpriv --reuid 60000 --regid 60000 --clear-groups --inh-caps +net_admin --ambient-caps +net_admin --bounding-set -all,+net_admin "
+)
+
+func (h *home) reload(config, answer string) {
+	h.t.Helper()
+	before := strings.Count(h.gateway.Log(), answer)
+	h.write(config)
+	h.gateway.Signal(syscall.SIGHUP)
+	eventually(h.t, func() error {
+		if strings.Count(h.gateway.Log(), answer) == before {
+			return fmt.Errorf("the log lacks %q", answer)
+		}
+		return nil
+	})
+}
+
+func TestReloadsAndNewRatesLoseNothing(t *testing.T) {
+	// The long rtt keeps AQM out of it, so any loss is the reload's.
+	const base = "rtt = 'interplanetary'\n[download]\nrate = '2Mbit'\n"
+	h := newHome(t)
+	h.start(base)
+	client, send := h.udpPair()
+	var sender sync.WaitGroup
+	sender.Go(func() {
+		for range 1000 {
+			send(make([]byte, 1000))
+			time.Sleep(2 * time.Millisecond)
+		}
+	})
+	defer sender.Wait()
+	for _, more := range []string{"diffserv = 'diffserv4'", "scheduler = 'fq'", "[[device]]\naddress = '192.168.77.10'\ndownload = '1Mbit'", "overhead = 30"} {
+		time.Sleep(200 * time.Millisecond)
+		h.reload(base+more, "msg=reloaded")
+		h.sh(h.Gateway, "$GW set -down 3Mbit")
+	}
+	wantDatagrams(t, client, 1000)
+
+	h.reload("[download]\nrate = 5", "old config stays")
+	if s := h.status(); s.Download.RateBPS != 3e6 {
+		t.Errorf("after a bad file the rate is %d", s.Download.RateBPS)
+	}
+	h.reload("offload = false\n"+shaped, "key=offload")
+	h.wantShaped(h.Path(0, 0))
+}
+
+func TestADirectionCanBeTurnedOffAndOn(t *testing.T) {
+	h := newHome(t)
+	h.start("[download]\nrate = 'off'\n[upload]\nrate = 'off'")
+	h.wantFlowing()
+	if s := h.status(); s.Download.SentPackets+s.Upload.SentPackets != 0 || s.Download.BypassedPackets < 2 {
+		t.Errorf("while off: %+v", s)
+	}
+	h.sh(h.Gateway, "$GW set -down 8Mbit -up '8 Mbps'")
+	h.wantShaped(h.Path(0, 0))
+}
+
+func TestRunsAsAServiceUserAndKeepsOthersOut(t *testing.T) {
+	need(t, "setpriv")
+	h := newHome(t)
+	socket := filepath.Join(publicDir(t), "notify")
+	systemd, err := net.ListenPacket("unixgram", socket)
+	must(t, errors.Join(err, syscall.Chmod(socket, 0o666)))
+	defer systemd.Close()
+	h.write(shaped)
+	h.startAs("NOTIFY_SOCKET="+socket+" WATCHDOG_USEC=3000000 exec "+asService+"$GW -c $CONFIG", "msg=shaping")
+	must(t, systemd.SetReadDeadline(time.Now().Add(patience)))
+	for heard, buf := "", make([]byte, 100); !strings.Contains(heard, "READY=1") || !strings.Contains(heard, "WATCHDOG=1"); {
+		n, _, err := systemd.ReadFrom(buf)
+		must(t, err)
+		heard += string(buf[:n])
+	}
+	must(t, systemd.Close())
+	h.wantShaped(h.Path(0, 0))
+
+	for _, command := range []string{"status", "set -down 1Mbit"} {
+		if output, code := h.try(h.Gateway, asNobody+"$GW "+command); code != 1 || !strings.Contains(output, "sudo") {
+			t.Errorf("%s as nobody: %d, %s", command, code, output)
+		}
+	}
+	if s := h.status(); s.Download.RateBPS != 8e6 {
+		t.Errorf("the rate is now %d", s.Download.RateBPS)
+	}
+}
+
+func TestTheGatewayItselfRefusesOtherUsers(t *testing.T) {
+	need(t, "setpriv")
+	h := newHome(t)
+	h.start(shaped) // as root, whom the client trusts, so the refusal is the gateway's
+	output, _ := h.try(h.Gateway, asNobody+"$GW set -down 1Mbit || "+asNobody+"$GW status -json")
+	if strings.Count(output, "permission denied") != 2 || strings.Contains(output, "flows") || h.status().Download.RateBPS != 8e6 {
+		t.Errorf("nobody got:\n%s", output)
+	}
+}
+
+func TestHostsAreFoundBehindNAT(t *testing.T) {
+	h := newHome(t)
+	mac := strings.Fields(h.sh(h.Clients[2], "ip -br link show eth0"))[2]
+	h.start(shaped + "[[device]]\nname = 'TV'\nmac = '" + mac + "'\n")
+	h.wantShaped(h.Path(1, 0), h.Path6(1, 0), h.Path6(2, 0))
+
+	h.listen(h.Clients[0], 8080)
+	forwarded, err := h.Path(0, 0).Server.DialTCP(t.Context(), netip.MustParseAddrPort(testbed.WAN4+":8080"), traffic.Socket{})
+	must(t, err)
+	defer forwarded.Close()
+	h.await("each device with its addresses", func(s *status.Status) bool {
+		_, _ = forwarded.Write([]byte("a port forward")) // if it fails, the host will be missing
+		has := func(d *status.Direction, name string, addresses ...string) bool {
+			return slices.ContainsFunc(d.Hosts, func(h status.Host) bool { return h.Name == name && slices.Equal(h.Addresses, addresses) })
+		}
+		return has(&s.Download, "", "192.168.77.10") && has(&s.Download, "", "192.168.77.11", "2001:db8:77::11") &&
+			has(&s.Upload, "", "192.168.77.11", "2001:db8:77::11") && has(&s.Download, "TV", "2001:db8:77::12")
+	})
+	wantText(t, h.sh(h.Gateway, "$GW status"), "Download: 8Mbit", "TV", "hash collisions", "CPU")
+}
+
+func TestADevicesCapHolds(t *testing.T) {
+	h := newHome(t)
+	h.start("[[device]]\naddress = '192.168.77.10'\ndownload = '8Mbit'\nupload = '8Mbit'")
+	h.wantShaped(h.bothFamilies()...)
+}
+
+func TestAutoFindsABloatedLineByItself(t *testing.T) {
+	line := testbed.Side{ISP: testRate}
+	h := newHomeOf(t, testbed.Spec{RTT: 20 * time.Millisecond, Down: line, Up: line, ISPQueue: 1 << 20}, false)
+	h.startAs("exec $GW", "msg=shaping")
+	_, err := h.Path(0, 0).Download(t.Context())
+	must(t, err)
+	h.await("a rate near the line's", func(s *status.Status) bool { return s.Download.RateBPS > 0 && s.Download.RateBPS < 12e6 })
+}
+
+func TestProbesGoOnlyWhereTheConfigSays(t *testing.T) {
+	h := newHome(t)
+	h.listen(h.Servers, 443)
+	h.start("")
+	time.Sleep(time.Second)
+	if s := h.status(); len(s.Upload.Flows) != 0 || !strings.Contains(s.Download.Auto.State, "holding") {
+		t.Errorf("an idle line has flows %v, and auto says %q", s.Upload.Flows, s.Download.Auto.State)
+	}
+	h.reload("[auto]\nprobes = ['198.51.100.1:443']", "msg=reloaded")
+	h.await("samples", func(s *status.Status) bool { return !strings.Contains(s.Download.Auto.State, "holding") })
+}
+
+func TestZhugeWritesReportsThatPionAccepts(t *testing.T) {
+	h := newHomeOf(t, testbed.Spec{RTT: 20 * time.Millisecond}, false)
+	h.start(shaped + fmt.Sprintf("[zhuge]\nhosts = ['192.168.77.10']\ntwcc_extension = %d", traffic.TWCCExtension))
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	stream, err := h.Path(0, 0).Stream(ctx, traffic.GCC, testRate/2)
+	must(t, err)
+	h.await("reports", func(s *status.Status) bool { return s.Download.Zhuge.Reports > 10 })
+	// The client's reports no longer pass, so only ours can make the sender fit a slower line.
+	h.sh(h.Gateway, "$GW set -down 2Mbit")
+	time.Sleep(2 * time.Second)
+	eventually(t, func() error {
+		now := time.Now()
+		if frames := stream.Frames(now.Add(-1500*time.Millisecond), now.Add(-time.Second)); traffic.Quantile(frames, 0.5) > 500*time.Millisecond {
+			return errors.New("the stream has not caught up")
+		}
+		return nil
+	})
+}
+
+func TestWhatIsMissingIsNamed(t *testing.T) {
+	need(t, "setpriv", "unshare")
+	h := newHome(t)
+	h.write("[upload]\nrate = 20")
+	for script, want := range map[string]string{
+		asNobody + "$GW -i wan": "sudo",
+		"$GW -i eth9":           "lan, ",
+		"$GW -i port0":          "shape lan",
+		"$GW -c $CONFIG":        `upload.rate = 20: a rate needs a unit`,
+		"$GW status":            "no gateway is running",
+		"unshare -m sh -c 'mount -t tmpfs none /dev/net; $GW -i wan'": "modprobe tun",
+	} {
+		if output, code := h.try(h.Gateway, script); code != 1 || !strings.Contains(output+", ", want) || h.leftovers() != "" {
+			t.Errorf("%s: exit code %d, and %q is missing from: %s", script, code, want, output)
+		}
+	}
+}
+
+func TestDoctor(t *testing.T) {
+	h := newHome(t)
+	if output := h.sh(h.Gateway, "$GW doctor"); strings.Count(output, "ok  ") != 9 || h.leftovers() != "" {
+		t.Errorf("on a sound router:\n%s", output)
+	}
+	wantText(t, h.sh(h.Gateway, `tc qdisc add dev wan root tbf rate 1mbit burst 10k limit 10k
+		nft add rule inet fw input ether saddr 02:00:00:00:00:01 drop; $GW doctor`), "tc qdisc del dev wan root", "matches MAC addresses")
+	if output, code := h.try(h.Gateway, asNobody+"$GW doctor -i eth9"); code != 1 || strings.Count(output, "FAIL ") < 2 {
+		t.Errorf("exit code %d:\n%s", code, output)
+	}
+}

@@ -1,0 +1,162 @@
+package integration
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	bin "encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"net"
+	"net/netip"
+	"os"
+	"regexp"
+	"slices"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"confucius-gw/internal/lab/traffic"
+)
+
+// echo sends random bytes to an echo server and compares what comes back. A connection may fail, as the link flaps.
+func echo(ctx context.Context, path traffic.Path, server net.Addr, seed uint64) (checked int, corrupt bool) {
+	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
+	defer cancel()
+	conn, err := path.Client.DialTCP(ctx, traffic.AddrOf(server), traffic.Socket{})
+	if err != nil {
+		time.Sleep(100 * time.Millisecond)
+		return 0, false
+	}
+	context.AfterFunc(ctx, func() { conn.Close() })
+	sent := make([]byte, 1<<(8+seed%12))
+	_, _ = rand.NewChaCha8([32]byte{byte(seed), byte(seed >> 8), byte(seed >> 16)}).Read(sent) // never fails
+	go func() { _, _ = conn.Write(sent) }()                                                    // a failure shows as a short read
+	got := make([]byte, len(sent))
+	n, _ := io.ReadFull(conn, got)
+	return n, !bytes.Equal(got[:n], sent[:n])
+}
+
+func (h *home) echoServer(path traffic.Path) net.Addr {
+	listener, err := path.Server.ListenTCP(traffic.Socket{})
+	must(h.t, err)
+	h.t.Cleanup(func() { listener.Close() })
+	go func() {
+		for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
+			go func() {
+				defer conn.Close()
+				_, _ = io.Copy(conn, conn) // until the client goes
+			}()
+		}
+	}()
+	return listener.Addr()
+}
+
+// numbered sends numbered datagrams down over IPv6, where a flap does not lose a NAT entry, and counts
+// those that arrive after a later one. The sender stays on one CPU, so the kernel keeps their order.
+func (h *home) numbered(ctx context.Context, workers *sync.WaitGroup) (received, reordered *atomic.Int64) {
+	path := h.Path6(3, 3)
+	client, err1 := path.Client.ListenUDP(traffic.Socket{})
+	server, err2 := path.Server.ListenUDP(traffic.Socket{})
+	must(h.t, errors.Join(err1, err2))
+	h.sh(h.Gateway, "nft insert rule inet fw forward ip6 daddr 2001:db8:77::13 accept")
+	context.AfterFunc(ctx, func() { _ = errors.Join(client.Close(), server.Close()) })
+	workers.Go(func() {
+		_ = h.Servers.Do(func() error { // for a thread of its own
+			var all, one unix.CPUSet
+			one.Set(0)
+			_ = errors.Join(unix.SchedGetaffinity(0, &all), unix.SchedSetaffinity(0, &one))
+			for n := uint64(1); traffic.Sleep(ctx, 2*time.Millisecond); n++ {
+				_, _ = server.WriteTo(bin.BigEndian.AppendUint64(make([]byte, 500), n), client.LocalAddr())
+			}
+			return unix.SchedSetaffinity(0, &all)
+		})
+	})
+	received, reordered = new(atomic.Int64), new(atomic.Int64)
+	workers.Go(func() {
+		for buf, latest := make([]byte, 508), uint64(0); ; received.Add(1) {
+			if _, _, err := client.ReadFrom(buf); err != nil {
+				return
+			}
+			if n := bin.BigEndian.Uint64(buf[500:]); n < latest {
+				reordered.Add(1)
+			} else {
+				latest = n
+			}
+		}
+	})
+	return received, reordered
+}
+
+func (h *home) metrics(names ...string) (values []float64) {
+	monitor := netip.MustParseAddrPort("127.0.0.1:9876")
+	conn, err := h.Gateway.Host(monitor.Addr()).DialTCP(h.t.Context(), monitor, traffic.Socket{})
+	must(h.t, err)
+	defer conn.Close()
+	fmt.Fprint(conn, "GET /metrics HTTP/1.0\r\nHost: localhost\r\n\r\n")
+	page, err := io.ReadAll(conn)
+	must(h.t, err)
+	for _, name := range names {
+		value, err := strconv.ParseFloat(string(regexp.MustCompile(`(?m)^` + name + ` (.*)$`).FindSubmatch(page)[1]), 64)
+		must(h.t, err)
+		values = append(values, value)
+	}
+	return values
+}
+
+// BenchmarkSoak churns flows, reloads and flaps the link for ten minutes, or for CONFUCIUS_SOAK.
+func BenchmarkSoak(b *testing.B) {
+	span, err := time.ParseDuration(cmp.Or(os.Getenv("CONFUCIUS_SOAK"), "10m"))
+	must(b, err)
+	const base = "[monitor]\nlisten = '127.0.0.1:9876'\n[upload]\nrate = '30Mbit'\n[download]\nrate = '30Mbit'\n"
+	variants := []string{"", "diffserv = 'diffserv4'", "scheduler = 'confucius-classes'", "[zhuge]\nhosts = '192.168.77.10'", "[[device]]\naddress = '192.168.77.11'\nupload = '5Mbit'"}
+	h := newHome(b)
+	h.start(base)
+	ctx, cancel := context.WithTimeout(b.Context(), span)
+	var workers sync.WaitGroup
+	defer workers.Wait()
+	defer cancel()
+
+	var connections, checked, corrupt atomic.Int64
+	for _, path := range []traffic.Path{h.Path(0, 0), h.Path6(0, 1), h.Path(1, 2), h.Path6(2, 0), h.Path(2, 1), h.Path(3, 2)} {
+		server := h.echoServer(path)
+		workers.Go(func() {
+			for ctx.Err() == nil {
+				n, bad := echo(ctx, path, server, uint64(connections.Add(1)))
+				if checked.Add(int64(n)); bad {
+					corrupt.Add(1)
+				}
+			}
+		})
+	}
+	received, reordered := h.numbered(ctx, &workers)
+	names := []string{"process_resident_memory_bytes", "go_goroutines", "process_open_fds"}
+	history := make([][]float64, len(names))
+	for round := 0; traffic.Sleep(ctx, 3*time.Second); round++ {
+		for i, value := range h.metrics(names...) {
+			history[i] = append(history[i], value)
+		}
+		if h.reload(base+variants[round%len(variants)], "msg=reloaded"); round%7 == 6 {
+			flap(h)
+		}
+	}
+	for i, values := range history {
+		quarter := len(values) / 4
+		median := func(part int) float64 {
+			return slices.Sorted(slices.Values(values[part*quarter:][:quarter]))[quarter/2]
+		}
+		if b.Logf("%s: %.0f in the second quarter, %.0f in the last", names[i], median(1), median(3)); median(3) > 1.1*median(1) {
+			b.Errorf("%s grew", names[i])
+		}
+	}
+	b.Logf("%d connections with %d MB, %d corrupt; %d datagrams, %d out of order", connections.Load(), checked.Load()/1e6, corrupt.Load(), received.Load(), reordered.Load())
+	if corrupt.Load()+reordered.Load() > 0 || checked.Load() == 0 || received.Load() == 0 {
+		b.Fail()
+	}
+}

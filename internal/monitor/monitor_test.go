@@ -1,0 +1,47 @@
+package monitor
+
+import (
+	"net/http"
+	"net/http/httptest"
+	"strings"
+	"testing"
+
+	"confucius-gw/internal/status"
+)
+
+func TestRoutes(t *testing.T) {
+	s := status.Status{Shaping: true, Download: status.Direction{SentBytes: 7, Tins: []status.Tin{{Name: "voice", CoDelDrops: 2}}, Hosts: []status.Host{
+		{Name: `TV "4K"`, Configured: true, SentBytes: 5}, {Addresses: []string{"192.168.1.9"}},
+	}}}
+	handler := Handler("router.example:9876", func() status.Status { return s })
+	ask := func(method, url, body string) *httptest.ResponseRecorder {
+		w := httptest.NewRecorder()
+		handler.ServeHTTP(w, httptest.NewRequestWithContext(t.Context(), method, url, strings.NewReader(body)))
+		return w
+	}
+	for _, c := range []struct {
+		method, url, body string
+		code              int
+		want              string
+	}{
+		{"GET", "http://127.0.0.1:9876/", "", 200, "<title>"},
+		{"GET", "http://[::1]:9876/healthz", "", 200, "ok"},
+		{"GET", "http://router.example/status.json", "", 200, `"sent_bytes":7`},
+		{"GET", "http://localhost/metrics", "", 200, `confucius_sent_bytes_total{direction="download"} 7`},
+		{"GET", "http://localhost/metrics", "", 200, `confucius_tin_drops_total{cause="codel",direction="download",tin="voice"} 2`},
+		{"GET", "http://localhost/metrics", "", 200, `confucius_device_sent_bytes_total{device="TV \"4K\"",direction="download"} 5`},
+		{"GET", "http://elsewhere.example/status.json", "", 403, "host name"},
+		{"POST", "http://localhost/status.json", "", 405, ""},
+		{"GET", "http://localhost/", "a body", 405, "read-only"},
+	} {
+		if w := ask(c.method, c.url, c.body); w.Code != c.code || !strings.Contains(w.Body.String(), c.want) {
+			t.Errorf("%s %s: %d, want %d with %s in:\n%s", c.method, c.url, w.Code, c.code, c.want, w.Body)
+		}
+	}
+	if strings.Contains(ask("GET", "http://localhost/metrics", "").Body.String(), "192.168.1.9") {
+		t.Error("an unconfigured host became a label")
+	}
+	if s.Shaping = false; ask("GET", "http://localhost/healthz", "").Code != http.StatusServiceUnavailable {
+		t.Error("healthy while not shaping")
+	}
+}

@@ -1,0 +1,81 @@
+package replay
+
+import (
+	"bytes"
+	"os"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/google/gopacket"
+	"github.com/google/gopacket/layers"
+	"github.com/google/gopacket/pcapgo"
+
+	"confucius-gw/classify"
+	"confucius-gw/conf"
+	"confucius-gw/internal/testkit"
+)
+
+func config(t *testing.T, text string) conf.Config {
+	t.Helper()
+	cfg, err := conf.Read(strings.NewReader(text))
+	if err != nil {
+		t.Fatal(err)
+	}
+	return cfg
+}
+
+func TestGoogleMeetPassesZhugeByteForByteAndOnTime(t *testing.T) {
+	capture, err := os.ReadFile(testkit.Data(t, "captures/stun_google_meet.pcapng")[0])
+	if err != nil {
+		t.Fatal(err)
+	}
+	var in, out []string
+	if _, err := Each(bytes.NewReader(capture), func(_ time.Time, p []byte) error {
+		var info classify.Info
+		info.Parse(p)
+		in = append(in, string(p[:info.Length]))
+		return nil
+	}); err != nil {
+		t.Fatal(err)
+	}
+	cfg := config(t, "rtt = '3600s'\n[download]\nrate = '16kbit'\n[zhuge]\nhosts = ['0.0.0.0/0', '::/0']\ntwcc_extension = 3")
+	result, err := Run(bytes.NewReader(capture), cfg, Options{Sent: func(p []byte) { out = append(out, string(p)) }})
+	if err != nil || !slices.Equal(slices.Sorted(slices.Values(in)), slices.Sorted(slices.Values(out))) {
+		t.Fatalf("%d packets in, %d out, error %v", len(in), len(out), err)
+	}
+	for _, f := range result.Flows {
+		if f.Direction == "upload" && f.MaxDelayMS > 0 {
+			t.Errorf("%s was held for %v ms", f.Flow, f.MaxDelayMS)
+		}
+	}
+}
+
+func TestEveryCaptureReplays(t *testing.T) {
+	for _, path := range testkit.Data(t, "captures/*.pcap*") {
+		capture, _ := os.ReadFile(path)
+		if result, err := Run(bytes.NewReader(capture), conf.Default(), Options{}); err != nil || len(result.Flows) == 0 {
+			t.Errorf("%s: %d flows, error %v", path, len(result.Flows), err)
+		}
+	}
+}
+
+func TestReportsHostTinAndDelayOfACaptureOfHeadersOnly(t *testing.T) {
+	var capture bytes.Buffer
+	w := pcapgo.NewWriter(&capture)
+	_ = w.WriteFileHeader(64, layers.LinkTypeRaw)
+	flow := testkit.Between("192.168.1.5:1", "198.51.100.1:2")
+	flow.TOS = 46 << 2
+	for range 3 {
+		_ = w.WritePacket(gopacket.CaptureInfo{Timestamp: time.Unix(1, 0), CaptureLength: 64, Length: 1250}, flow.Sized(1250)[:64])
+	}
+	result, err := Run(&capture, config(t, "[upload]\nrate = '1Mbit'"), Options{})
+	want := Flow{Flow: "udp 192.168.1.5:1 > 198.51.100.1:2", Direction: "upload", Host: "192.168.1.5", Tin: "voice", Packets: 3, Bytes: 3750, MeanDelayMS: 10, MaxDelayMS: 20, direction: 1}
+	if err != nil || *result.Flows[0] != want {
+		t.Errorf("got %+v, error %v", result.Flows[0], err)
+	}
+	if _, err := Run(strings.NewReader("hello"), conf.Default(), Options{}); err == nil || !strings.Contains(err.Error(), "not a pcap") {
+		t.Errorf("a text file gives %v", err)
+	}
+}

@@ -1,0 +1,12 @@
+# Shapes the WAN of the machine that Docker runs on. Run `make image`, and put gw.toml beside this file.
+services:
+  gateway:
+    image: confucius-gw
+    command: ["-wait", "-c", "/gw.toml"]
+    network_mode: host
+    cap_drop: [ALL]
+    cap_add: [NET_ADMIN]
+    devices: [/dev/net/tun]
+    read_only: true
+    volumes: ["./gw.toml:/gw.toml:ro"]
+    restart: unless-stopped

@@ -1,0 +1,123 @@
+package sched
+
+import (
+	"encoding/binary"
+	"math"
+	"math/rand/v2"
+	"testing"
+	"time"
+
+	"pgregory.net/rapid"
+
+	"confucius-gw/classify"
+	"confucius-gw/shaper"
+)
+
+// audit counts everything afresh and compares it with the running totals.
+func audit(t *rapid.T, s *Scheduler) {
+	var memory shaper.Bytes
+	all := 0
+	for _, tin := range s.tins {
+		var bytes shaper.Bytes
+		var packets, bulks, youngs, watched, filed int
+		loads := map[*host]host{}
+		for i := range tin.flows {
+			f, own := &tin.flows[i], shaper.Bytes(0)
+			for p := f.head; p != nil; p = p.next {
+				own, memory, packets = own+p.Wire, memory+p.memory(), packets+1
+			}
+			if bytes += own; own != f.bytes || own > 0 && f.place == idle || tin.ramp.weight(f) > 1+1e-6 {
+				t.Fatalf("flow holds %d bytes with weight %f: %+v", own, tin.ramp.weight(f), f)
+			}
+			bulks, youngs, watched, filed = bulks+one(f.place == bulk), youngs+one(f.age == young), watched+one(f.age != light), filed+one(f.member.filed)
+			for _, h := range f.hosts {
+				load := loads[h]
+				load.full, load.young, load.base = load.full+one(f.age != young), load.young+one(f.age == young), load.base+f.base
+				loads[h] = load
+			}
+		}
+		for _, table := range tin.hosts {
+			for i := range table.hosts {
+				if h := &table.hosts[i]; h.full != loads[h].full || h.young != loads[h].young || math.Abs(h.base-loads[h].base) > 1e-6 {
+					t.Fatalf("host has %+v, its flows %+v", *h, loads[h])
+				}
+			}
+		}
+		for _, queue := range tin.classes.queues {
+			filed -= len(queue)
+		}
+		if all += packets; packets != tin.packets || bytes != tin.bytes || bulks != tin.bulk || youngs != tin.ramp.flows || watched != len(tin.watched) || filed != 0 {
+			t.Fatalf("tin %s does not balance", tin.Name)
+		}
+	}
+	if all != s.packets || memory != s.memory || memory > s.limit {
+		t.Fatalf("%d packets in %d bytes; the scheduler has %d in %d of %d", all, memory, s.packets, s.memory, s.limit)
+	}
+}
+
+func one(b bool) int {
+	if b {
+		return 1
+	}
+	return 0
+}
+
+func TestEverythingBalancesAndNoFlowIsReordered(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		cfg := config(rapid.SampledFrom([]Kind{Confucius, Classes, FQ, FIFO}).Draw(t, "kind"))
+		cfg.Isolation = rapid.SampledFrom([]Isolation{FlowBlind, SrcHost, DstHost, Hosts, Flows, DualSrcHost, DualDstHost, TripleIsolate}).Draw(t, "isolation")
+		cfg.DiffServ = rapid.SampledFrom([]classify.DiffServ{classify.BestEffort, classify.DiffServ3, classify.DiffServ8}).Draw(t, "diffserv")
+		cfg.Guard, cfg.Ingress = rapid.SampledFrom([]time.Duration{0, 5 * ms, 50 * ms}).Draw(t, "guard"), rapid.Bool().Draw(t, "ingress")
+		cfg.MemoryLimit = shaper.Bytes(rapid.IntRange(128<<10, 2<<20).Draw(t, "memory"))
+		flows := rapid.SampledFrom([]int{3, 60, 5000}).Draw(t, "flows")
+		random, hasher := rand.New(rand.NewPCG(rapid.Uint64().Draw(t, "seed"), 0)), classify.NewHasher(1)
+
+		var pool Pool
+		var in, out uint64
+		latest := make([]uint64, flows)
+		leave := func(p *Packet, _ Cause) {
+			out++
+			pool.Put(p)
+		}
+		s, now := New(cfg, leave), shaper.Instant(time.Hour)
+		send := func(p *Packet) {
+			// A flow that had to share a queue and then gets its own can overtake itself, as in CAKE.
+			if number := binary.BigEndian.Uint64(p.Data); number < latest[p.Owner] && flows < queuesPerTin {
+				t.Fatalf("packet %d left after %d", number, latest[p.Owner])
+			} else {
+				latest[p.Owner] = number
+			}
+			leave(p, 0)
+		}
+		for range 20 {
+			s.SetRate(shaper.Rate(random.IntN(4))*5*shaper.Mbit, now)
+			eagerness, active := random.Float64(), 1+random.IntN(flows)
+			for range random.IntN(1000) {
+				now = now.Add(time.Duration(random.IntN(2000)) * time.Microsecond)
+				if random.Float64() < eagerness {
+					i := random.IntN(active)
+					p := pool.Get(blank[:40+random.IntN(1460)])
+					in++
+					binary.BigEndian.PutUint64(p.Data, in)
+					p.Wire, p.Owner, p.Tin, p.Promised = shaper.Bytes(len(p.Data)), uint16(i), uint8(i%len(s.tins)), i%7 == 1
+					p.Flow, p.Src, p.Dst = hasher.Flow(&classify.Key{SrcPort: uint16(i)}), classify.Hash(1+i%1500), classify.Hash(1+i%3)
+					if s.mask.flow != 0 && random.IntN(50) == 0 {
+						p.Dst += 3 // a lookup behind NAT has come back
+					}
+					s.Enqueue(p, now)
+				} else if p := s.Dequeue(now); p != nil {
+					send(p)
+				} else if s.Len() > 0 {
+					t.Fatal("packets are queued, but none leaves")
+				}
+			}
+			if audit(t, s); in != out+uint64(s.Len()) {
+				t.Fatalf("%d in, %d out, %d queued", in, out, s.Len())
+			}
+		}
+		s.Drain(now, send)
+		if audit(t, s); in != out {
+			t.Fatalf("%d in, %d out", in, out)
+		}
+	})
+}

@@ -1,0 +1,123 @@
+package sched
+
+import (
+	"testing"
+	"time"
+
+	"confucius-gw/classify"
+	"confucius-gw/internal/testkit"
+	"confucius-gw/shaper"
+)
+
+func TestMain(m *testing.M) { testkit.Seeded(m) }
+
+func config(kind Kind) Config {
+	return Config{
+		Kind: kind, Isolation: DualDstHost, DiffServ: classify.BestEffort, AckFilter: AckFilterOff,
+		RTT: 100 * time.Millisecond, Doubling: 250 * time.Millisecond, Guard: 50 * time.Millisecond,
+	}
+}
+
+// source is a scripted flow. With a rate it sends at that; without, it keeps window packets queued.
+type source struct {
+	src, dst classify.Hash
+	tin      uint8
+	tos      uint8
+	size     shaper.Bytes
+	rate     shaper.Rate
+	window   int
+
+	next          shaper.Instant
+	queued, drops int
+	sent          shaper.Bytes
+	worst         time.Duration
+}
+
+// link drains a scheduler in virtual time.
+type link struct {
+	*Scheduler
+	pool    Pool
+	hasher  classify.Hasher
+	rate    shaper.Rate
+	now     shaper.Instant
+	sources []*source
+}
+
+func newLink(cfg Config, rate shaper.Rate) *link {
+	l := &link{rate: rate, now: shaper.Instant(time.Hour), hasher: classify.NewHasher(1)}
+	l.Scheduler = New(cfg, func(p *Packet, _ Cause) {
+		l.sources[p.Owner].queued--
+		l.sources[p.Owner].drops++
+		l.pool.Put(p)
+	})
+	l.SetRate(rate, l.now)
+	return l
+}
+
+// add starts n flows like s.
+func (l *link) add(n int, s source) []*source {
+	s.next, s.src, s.dst = l.now, s.src+1, s.dst+1
+	if s.size == 0 {
+		s.size = 1500
+	}
+	for range n {
+		own := s
+		l.sources = append(l.sources, &own)
+	}
+	return l.sources[len(l.sources)-n:]
+}
+
+var blank [1500]byte
+
+func (l *link) offer(i int) {
+	s := l.sources[i]
+	p := l.pool.Get(blank[:s.size])
+	p.Info = classify.Info{Key: classify.Key{SrcPort: uint16(i)}, Version: 4, TOS: s.tos}
+	p.Wire, p.Flow, p.Src, p.Dst, p.Tin, p.Owner = s.size, l.hasher.Flow(&p.Info.Key), 8*s.src, 8*s.dst, s.tin, uint16(i)
+	s.queued++
+	l.Enqueue(p, l.now)
+}
+
+// run goes on for d, with fresh counts.
+func (l *link) run(d time.Duration) {
+	for _, s := range l.sources {
+		s.sent, s.worst, s.drops = 0, 0, 0
+	}
+	for end := l.now.Add(d); l.now < end; {
+		for i, s := range l.sources {
+			for range s.window - s.queued {
+				l.offer(i)
+			}
+			for ; s.rate > 0 && s.next <= l.now; s.next = s.next.Add(s.rate.TimeFor(s.size)) {
+				l.offer(i)
+			}
+		}
+		p := l.Dequeue(l.now)
+		if p == nil {
+			l.now = l.now.Add(100 * time.Microsecond)
+			continue
+		}
+		s := l.sources[p.Owner]
+		s.queued, s.sent, s.worst = s.queued-1, s.sent+p.Wire, max(s.worst, l.now.Sub(p.queued))
+		l.now = l.now.Add(l.rate.TimeFor(p.Wire))
+		l.pool.Put(p)
+	}
+}
+
+func (l *link) shareOf(sources ...*source) float64 {
+	var own, all shaper.Bytes
+	for _, s := range sources {
+		own += s.sent
+	}
+	for _, s := range l.sources {
+		all += s.sent
+	}
+	return float64(own) / float64(all)
+}
+
+func wantNear(t *testing.T, what string, got, want, tolerance float64) {
+	t.Helper()
+	if got < want*(1-tolerance) || got > want*(1+tolerance) {
+		t.Errorf("%s = %.4f, want %.4f", what, got, want)
+	}
+}
