@@ -5,7 +5,11 @@ ARCH ?= $(patsubst arm,armv7,$(shell go env GOARCH))
 IMAGE ?= confucius-gw
 FUZZTIME ?= 20s
 
-BUILD = CGO_ENABLED=0 go build -trimpath -ldflags '-s -w -X main.release=$(VERSION)'
+# The same for every target, so that they share one build cache.
+export CGO_ENABLED = 0
+export GOFLAGS += -trimpath
+
+BUILD = go build -ldflags '-s -w -X main.release=$(VERSION)'
 NFPM = go run github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
 UNITS = $(shell go list ./... | grep -v /integration)
 

@@ -21,7 +21,10 @@ import (
 
 const (
 	asNobody  = "setpriv --reuid 65534 --regid 65534 --clear-groups "
-	asService = "setpriv --reuid 60000 --regid 60000 --clear-groups --inh-caps +net_admin --ambient-caps +net_admin --bounding-set -all,+net_admin "
+
+	// asService runs a command as the systemd unit would. It gets a TUN node of its own, with the mode that udev gives one.
+	asService = `unshare -m sh -ec 'mount -t tmpfs none /dev/net; mknod -m 666 /dev/net/tun c 10 200; exec "$@"' - ` +
+		"setpriv --reuid 60000 --regid 60000 --clear-groups --inh-caps +net_admin --ambient-caps +net_admin --bounding-set -all,+net_admin "
 )
 
 func (h *home) reload(config, answer string) {
@@ -189,13 +192,13 @@ func TestWhatIsMissingIsNamed(t *testing.T) {
 	h.write("[upload]\nrate = 20")
 	for script, want := range map[string]string{
 		asNobody + "$GW -i wan": "sudo",
-		"$GW -i eth9":           "lan, ",
+		"$GW -i eth9":           "port0",
 		"$GW -i port0":          "shape lan",
 		"$GW -c $CONFIG":        `upload.rate = 20: a rate needs a unit`,
 		"$GW status":            "no gateway is running",
 		"unshare -m sh -c 'mount -t tmpfs none /dev/net; $GW -i wan'": "modprobe tun",
 	} {
-		if output, code := h.try(h.Gateway, script); code != 1 || !strings.Contains(output+", ", want) || h.leftovers() != "" {
+		if output, code := h.try(h.Gateway, script); code != 1 || !strings.Contains(output, want) || h.leftovers() != "" {
 			t.Errorf("%s: exit code %d, and %q is missing from: %s", script, code, want, output)
 		}
 	}

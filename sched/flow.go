@@ -90,10 +90,10 @@ func (f *flow) waited(now shaper.Instant) time.Duration {
 	return now.Sub(f.head.queued)
 }
 
-// price is the deficit that the flow needs for a turn. Most may overdraw by a packet, as in
-// CAKE. Young flows pay first, or a hundred of them would get a free packet each.
+// price is the deficit that the flow needs for a turn. A sparse flow may overdraw by a packet,
+// as in CAKE, unless it is young: a hundred newcomers would get a free packet each.
 func (f *flow) price() float32 {
-	if f.age == young && f.head != nil {
+	if (f.age == young || f.place == bulk) && f.head != nil {
 		return float32(f.head.Wire)
 	}
 	return 1

@@ -31,7 +31,7 @@ const (
 // delay grows, so it climbs, and at the top it dips and climbs again.
 var (
 	boundClimb   = 3.0 // a second
-	boundTop     = 2.6
+	boundTop     = 2.7
 	boundDip     = 0.8
 	boundFloor   = 0.3
 	boundStart   = 1.0

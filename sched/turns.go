@@ -25,15 +25,16 @@ func (f *flow) known() bool { return f.seen.Sub(f.born) >= knownAfter }
 // wake gives an idle flow that has just got a packet its place.
 func (t *tin) wake(f *flow, now shaper.Instant) {
 	t.table.Hold(int(f.slot), shaper.Never)
-	if f.age == light && !f.known() && t.s.cfg.ramps() {
-		if t.allowance >= f.bytes {
-			t.allowance -= f.bytes
-		} else {
-			t.arrive(f, now)
-		}
+	stranger := !f.known() && t.s.cfg.ramps()
+	allowed := !stranger || t.allowance >= f.bytes
+	if !allowed && f.age == light {
+		t.arrive(f, now)
 	}
 	f.deficit = max(t.quantum*t.share(f), 1)
-	if f.deficit >= f.price() {
+	if allowed && f.deficit >= f.price() {
+		if stranger {
+			t.allowance -= f.bytes
+		}
 		f.place = sparse
 		t.sparse.push(f)
 		return

@@ -49,6 +49,9 @@ func CheckTUN() error {
 
 func openClone() (int, error) {
 	fd, err := unix.Open("/dev/net/tun", unix.O_RDWR|unix.O_CLOEXEC, 0)
+	if errors.Is(err, unix.EACCES) {
+		return 0, fmt.Errorf("/dev/net/tun: %w: run as root, or give it its usual mode with `chmod 666 /dev/net/tun`", err)
+	}
 	if err != nil {
 		return 0, fmt.Errorf("/dev/net/tun: %w: run `modprobe tun`, or give Docker --device /dev/net/tun", err)
 	}

@@ -72,7 +72,7 @@ func (p *Port) FD() int { return p.fd }
 // An error costs one packet.
 func (p *Port) Read() ([][]byte, error) {
 	n, err := p.tun.Read(p.buffers[:], p.sizes[:], 0)
-	if errors.Is(err, unix.EAGAIN) {
+	if errors.Is(err, unix.EAGAIN) || n == 1 && isMulticast(p.buffers[0][:p.sizes[0]]) {
 		return nil, nil
 	}
 	for i := range n {
@@ -82,6 +82,11 @@ func (p *Port) Read() ([][]byte, error) {
 		p.segments[i] = packet
 	}
 	return p.segments[:n], err
+}
+
+// isMulticast recognises what the kernel sends on any new device, such as MLD reports. The rules divert no multicast.
+func isMulticast(packet []byte) bool {
+	return len(packet) >= header.IPv6MinimumSize && (packet[0]>>4 == 6 && packet[ipv6.destAt] == 0xff || packet[0]>>4 == 4 && packet[ipv4.destAt] >= 224)
 }
 
 // mendZeroChecksum corrects a UDP checksum that the library computed as 0, which means "none"

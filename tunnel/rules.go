@@ -50,11 +50,12 @@ func (d *Detour) rules(divert bool) map[chain][]rule {
 			outFrame = slices.Concat(load(expr.PayloadBaseLLHeader, 6, 8, 1), equals(slices.Concat([]byte(d.plan.mac), netShort(f.etherType))))
 		}
 		if divert {
-			add(wanIn, f.is(), f.dhcp(), count(downloadSide), accept())
+			for _, exempt := range []rule{f.dhcp(), f.to(f.notUnicast)} {
+				add(wanIn, f.is(), exempt, count(downloadSide), accept())
+				add(wanOut, f.is(), exempt, count(uploadSide), accept())
+			}
 			add(wanIn, f.is(), inFrame, meta(expr.MetaKeyPKTTYPE), equals([]byte{unix.PACKET_HOST}), f.ttlFrom(2), alive(downloadSide),
 				f.forwardVia(f.unspecified, d.Download.index))
-			add(wanOut, f.is(), f.dhcp(), count(uploadSide), accept())
-			add(wanOut, f.is(), f.to(f.notUnicast), count(uploadSide), accept())
 		}
 		for _, r := range d.plan.routes {
 			switch {

@@ -94,7 +94,7 @@ func (l *Line) Step(now shaper.Instant) (verdicts [2]Verdict) {
 		case !sampled:
 			s.state, s.bloated = NoSamples, 0
 		case now > l.distrust:
-			rebase = s.step(i == up) || rebase
+			rebase = s.step(i == up, d.total) || rebase
 		}
 	}
 	if rebase {

@@ -61,8 +61,8 @@ func (s *search) throughput() shaper.Rate {
 func (s *search) busy() bool { return s.throughput() > max(s.min/2, s.capacity/25) }
 
 // step acts on the latest reading, and reports whether its delay has proved not to be a queue.
-// Upstream says that we see packets before the bottleneck, not after it.
-func (s *search) step(upstream bool) (notQueue bool) {
+// Upstream says that we see packets before the bottleneck, not after it. Total is both directions' delay.
+func (s *search) step(upstream bool, total time.Duration) (notQueue bool) {
 	now, delay := s.history[0].at, s.history[0].delay
 	if s.bloated++; delay < bloat || !s.busy() {
 		s.bloated = 0
@@ -78,7 +78,7 @@ func (s *search) step(upstream bool) (notQueue bool) {
 			return true
 		}
 		s.cut(now, delay, upstream)
-	case delay < bloat*2/3:
+	case delay < bloat*2/3 && total < 4*bloat: // behind the other's queue, news of an overshoot would come late
 		s.raise()
 	}
 	return false
@@ -92,7 +92,8 @@ func (s *search) cut(now shaper.Instant, delay time.Duration, upstream bool) {
 	}
 	if s.cutAt == 0 {
 		s.before, s.testAt, s.testedFor, s.patience = s.rate, now, delay, routeTest
-	} else if draining := delay < s.history[3].delay-clear; draining || s.patience == routeTest || now.Sub(s.cutAt) < cutEvery+min(delay, time.Second) {
+	} else if working := delay < s.history[3].delay-clear || !upstream && s.rate < carried.Times(headroom); working ||
+		s.patience == routeTest || now.Sub(s.cutAt) < cutEvery+min(delay, time.Second) {
 		return // the last cut is working, or has yet to show
 	}
 	s.capacity, s.cutAt = carried, now

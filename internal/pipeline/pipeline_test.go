@@ -208,11 +208,11 @@ func TestFloodsLeaveAnotherDevicesStreamAlone(t *testing.T) {
 	for name, flood := range map[string][]byte{"tiny": to(2, 1).UDP(nil), "full": to(2, 1).Sized(1500), "fragments": fragment} {
 		r := newRig(t, "[download]\nrate = '20Mbit'", Options{})
 		frame := to(1, 1).Sized(1200)
-		var worst time.Duration
+		var worst, total time.Duration
 		offered, sent := 0, 0
 		r.sent = func(p *sched.Packet) {
 			if len(p.Data) == len(frame) {
-				worst, sent = max(worst, r.now.Sub(p.Arrived)), sent+1
+				worst, total, sent = max(worst, r.now.Sub(p.Arrived)), total+r.now.Sub(p.Arrived), sent+1
 			}
 		}
 		for tick := range 6000 {
@@ -229,8 +229,8 @@ func TestFloodsLeaveAnotherDevicesStreamAlone(t *testing.T) {
 		}
 		r.run(100 * time.Millisecond)
 		snapshot := r.Snapshot(r.now)
-		if s := snapshot.Status(); worst > 20*time.Millisecond || sent != offered || s.MemoryBytes > s.MemoryLimit {
-			t.Errorf("%s: the stream waited %v and got %d of %d; memory %d", name, worst, sent, offered, s.MemoryBytes)
+		if s := snapshot.Status(); worst > r.settings.Queue.Guard || total > time.Duration(sent)*4*time.Millisecond || sent != offered || s.MemoryBytes > s.MemoryLimit {
+			t.Errorf("%s: the stream waited up to %v, %v in all, and got %d of %d; memory %d", name, worst, total, sent, offered, s.MemoryBytes)
 		}
 	}
 }
