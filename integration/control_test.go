@@ -20,7 +20,7 @@ import (
 )
 
 const (
-	asNobody  = "setpriv --reuid 65534 --regid 65534 --clear-groups "
+	asNobody = "setpriv --reuid 65534 --regid 65534 --clear-groups "
 
 	// asService runs a command as the systemd unit would. It gets a TUN node of its own, with the mode that udev gives one.
 	asService = `unshare -m sh -ec 'mount -t tmpfs none /dev/net; mknod -m 666 /dev/net/tun c 10 200; exec "$@"' - ` +

@@ -99,7 +99,7 @@ func TestEverythingBalancesAndNoFlowIsReordered(t *testing.T) {
 					p := pool.Get(blank[:40+random.IntN(1460)])
 					in++
 					binary.BigEndian.PutUint64(p.Data, in)
-					p.Wire, p.Owner, p.Tin, p.Promised = shaper.Bytes(len(p.Data)), uint16(i), uint8(i%len(s.tins)), i%7 == 1
+					p.Wire, p.Owner, p.Tin, p.Promised = shaper.Bytes(len(p.Data)), uint16(i), uint8(i%len(s.tins)), shaper.Instant(one(i%7 == 1))
 					p.Flow, p.Src, p.Dst = hasher.Flow(&classify.Key{SrcPort: uint16(i)}), classify.Hash(1+i%1500), classify.Hash(1+i%3)
 					if s.mask.flow != 0 && random.IntN(50) == 0 {
 						p.Dst += 3 // a lookup behind NAT has come back

@@ -106,7 +106,7 @@ func (t *tin) judge(f *flow, p *Packet, now shaper.Instant) (cause Cause, drop b
 	default:
 		return 0, false
 	}
-	if p.Promised && f.head != nil {
+	if p.Promised != 0 && now >= p.Promised && f.head != nil {
 		f.owed = min(f.owed+1, 64)
 		return 0, false
 	}

@@ -29,18 +29,15 @@ const (
 
 // The bound, in units of Config.Guard. Gradient controllers such as GCC back off only while
 // delay grows, so it climbs, and at the top it dips and climbs again.
-var (
-	boundClimb   = 3.0 // a second
-	boundTop     = 2.7
-	boundDip     = 0.8
-	boundFloor   = 0.3
-	boundStart   = 1.0
-	expectedPace = 0.7  // of its usual rate: a flow below this is ahead of schedule...
-	paceFall     = 0.25 // ...and the schedule falls by this each second
-	pauseFor     = 7.0
-	pauseEvery   = 25.0
-	pacePower    = 3.0
-	rateMemory   = 150.0
+const (
+	boundClimb = 3.0 // a second, from 1
+	boundTop   = 2.6 // 130 ms by default, which leaves a frame 60 ms for the rest of its way
+	boundDip   = 0.8
+	boundFloor = 0.3
+
+	// A flow is ahead of schedule if it sends less than expectedPace of its usual rate, which falls by paceFall a second.
+	expectedPace = 0.7
+	paceFall     = 0.25
 )
 
 // standing is a flow's record with the guard.
@@ -72,35 +69,22 @@ func (s *standing) signalled(tcp bool) {
 // bound returns how long the flow's packets may wait at this point of its handover.
 func (s *standing) bound(guard time.Duration, now shaper.Instant) time.Duration {
 	age := now.Sub(s.since).Seconds()
-	bound := boundStart + boundClimb*age
+	bound := 1 + boundClimb*age
 	if over := bound - boundTop; over > 0 {
-		bound = boundTop - boundDip + over - boundDip*float64(int(over/boundDip))
+		bound = boundTop - boundDip + math.Mod(over, boundDip)
 	}
 	// A window-based sender slows down at once, and more delay would only pile frames up behind its window.
 	if pace := s.rate / s.usual / max(expectedPace-paceFall*age, 0.1); pace < 1 {
-		bound = max(bound*math.Pow(pace, pacePower), boundFloor)
+		bound = max(bound*pace*pace*pace, boundFloor)
 	}
 	return time.Duration(bound * float64(guard))
-}
-
-// paused reports whether the flow should let others go. A gradient controller takes packets that
-// arrive within 5 ms of each other as one sample, so evenly paced delivery can hide a growing queue from it.
-func (t *tin) paused(f *flow, now shaper.Instant) bool {
-	return f.standing.inHandover() && t.bytes > t.guardedBytes() && now.Sub(f.standing.since)%time.Duration(pauseEvery*1e6) < time.Duration(pauseFor*1e6)
-}
-
-func (t *tin) guardedBytes() (sum shaper.Bytes) {
-	for _, f := range t.guarded {
-		sum += f.bytes
-	}
-	return sum
 }
 
 // overdue returns a flow that the guard serves now, if there is one.
 func (t *tin) overdue(now shaper.Instant) (worst *flow) {
 	var most time.Duration
 	for _, f := range t.guarded {
-		if f.head == nil || t.paused(f, now) {
+		if f.head == nil {
 			continue
 		}
 		if over := f.waited(now) - f.standing.bound(t.s.cfg.Guard, now); over > most {
@@ -116,7 +100,7 @@ func (t *tin) overdue(now shaper.Instant) (worst *flow) {
 func (t *tin) reviewStanding(f *flow, now shaper.Instant, elapsed time.Duration, sending bool) {
 	s, guard := &f.standing, t.s.cfg.Guard
 	rate := float64(s.arrived) / elapsed.Seconds()
-	s.rate = smooth(s.rate, rate, elapsed, time.Duration(rateMemory*1e6))
+	s.rate = smooth(s.rate, rate, elapsed, 150*time.Millisecond)
 	worst := max(s.worst, f.waited(now))
 	s.arrived, s.worst = 0, 0
 

@@ -18,8 +18,11 @@ type Packet struct {
 	Src, Dst classify.Hash // of its hosts, as they are behind NAT
 	Weight   float32       // its device's weight, 1 by default
 	Tin      uint8
-	Promised bool // its sender has been told that it will arrive, so AQM drops a later packet instead
 	Info     classify.Info
+
+	// Promised, unless 0, is from when the sender may have been told that the packet will arrive.
+	// AQM then drops the flow's next arrival in its place.
+	Promised shaper.Instant
 
 	// These belong to the caller; the scheduler does not read them.
 	Verified bool // its checksums are known to be good

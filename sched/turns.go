@@ -58,16 +58,12 @@ func (t *tin) nextTurn(now shaper.Instant) *flow {
 	}
 	for {
 		f := t.ring.first()
-		ready := f.head != nil && f.deficit >= f.price()
-		if ready && !t.paused(f, now) {
+		if f.head != nil && f.deficit >= f.price() {
 			return f
 		}
-		switch t.ring.pop(); {
-		case ready:
-			t.ring.push(f, uint(min(float32(mtu)/t.quantum/t.share(f), ringRounds-2))+1)
-		case f.head == nil && f.deficit > 0:
+		if t.ring.pop(); f.head == nil && f.deficit > 0 {
 			t.retire(f, now)
-		default:
+		} else {
 			t.postpone(f)
 		}
 	}

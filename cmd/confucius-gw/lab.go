@@ -74,7 +74,7 @@ func runLab(ctx context.Context, args []string) error {
 	f.IntVar(&p.Repeats, "repeats", 1, "runs of each case")
 	f.IntVar(&p.Parallel, "parallel", 1, "runs at a time; each takes about a third of a core at 20 Mbit/s")
 	list(f, "systems", fmt.Sprintf("a `LIST` from %s; the last three are Linux's and need -kernel", testbed.Systems), &p.Systems, word)
-	list(f, "controllers", "a `LIST` from copa, gcc and (with -kernel) bbr", &p.Controllers, word)
+	list(f, "controllers", "a `LIST` from copa, gcc, pion and (with -kernel) bbr", &p.Controllers, word)
 	list(f, "page", "a `LIST` of HAR files, or patterns such as 60x15kB", &p.Pages, traffic.OpenPage)
 	list(f, "trace", "a `LIST` of link traces: mahimahi's, or lines of seconds and Mbit/s", &p.Traces, lab.OpenTrace)
 	asJSON := f.Bool("json", false, "print JSON")

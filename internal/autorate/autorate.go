@@ -39,7 +39,7 @@ type Line struct {
 // New makes a Line with neither direction on auto.
 func New() *Line {
 	return &Line{
-		Taps:  [2]*Tap{newTap(arrivalSpacing), newTap(departureSpacing)},
+		Taps:  [2]*Tap{newTap(false), newTap(true)},
 		meter: meter{paths: map[classify.Key]*path{}, servers: map[classify.Addr]*server{}},
 	}
 }

@@ -1,6 +1,7 @@
 package autorate
 
 import (
+	"slices"
 	"testing"
 	"time"
 
@@ -18,13 +19,13 @@ const (
 // world is a fluid model of a line with a deep queue each way, and one connection to each of three servers.
 type world struct {
 	*Line
-	now              shaper.Instant
-	capacity, demand [2]shaper.Rate
-	rates, lowest    [2]shaper.Rate
-	queue, worst     [2]time.Duration
-	base             [3]time.Duration
-	silent, blind    bool
-	returning        []sighting
+	now                 shaper.Instant
+	capacity, demand    [2]shaper.Rate
+	rates, lowest       [2]shaper.Rate
+	queue, worst        [2]time.Duration
+	base                [3]time.Duration
+	silent, blind       bool
+	outbound, returning []sighting
 }
 
 func newWorld() *world {
@@ -80,19 +81,22 @@ func (w *world) sample() {
 	for i := 0; i < len(w.base) && !w.blind; i++ {
 		key, stamp := classify.Key{Dst: classify.Addr{byte(i + 1)}}, uint32(w.now/shaper.Instant(ms))
 		w.Taps[up].sightings <- sighting{key: key, at: w.now, stamp: stamp}
-		there := w.base[i]/2 + w.queue[up]
-		w.returning = append(w.returning, sighting{key: key.Reverse(), at: w.now.Add(there + w.base[i]/2 + w.queue[down]), stamp: stamp + uint32(there/ms), echo: stamp})
+		w.outbound = append(w.outbound, sighting{key: key.Reverse(), at: w.now.Add(w.base[i] + w.queue[up]), echo: stamp})
 	}
-	var later []sighting
-	for _, s := range w.returning {
-		if s.at > w.now || w.silent {
-			s.at = max(s.at, w.now)
-			later = append(later, s)
-		} else {
+	w.outbound = slices.DeleteFunc(w.outbound, func(s sighting) bool {
+		if s.at <= w.now {
+			w.returning = append(w.returning, sighting{key: s.key, at: s.at.Add(w.queue[down]), stamp: uint32(s.at / shaper.Instant(ms)), echo: s.echo})
+		}
+		return s.at <= w.now
+	})
+	w.returning = slices.DeleteFunc(w.returning, func(s sighting) bool {
+		arrived := s.at <= w.now && !w.silent
+		if arrived {
+			s.at = max(s.at, w.now.Add(-step))
 			w.Taps[down].sightings <- s
 		}
-	}
-	w.returning = later
+		return arrived
+	})
 }
 
 func TestFollowsStepsAndLeavesTheOtherDirectionAlone(t *testing.T) {

@@ -31,14 +31,20 @@ type sighting struct {
 
 // Tap is one packet loop's end of the measurement. It never waits, and wakes nobody.
 type Tap struct {
-	bytes     atomic.Int64
-	sightings chan sighting
-	spacing   time.Duration
-	next      [tapSlots]shaper.Instant
+	bytes      atomic.Int64
+	sightings  chan sighting
+	departures bool
+	slots      [tapSlots]tapSlot
 }
 
-func newTap(spacing time.Duration) *Tap {
-	return &Tap{sightings: make(chan sighting, maxSightings), spacing: spacing}
+type tapSlot struct {
+	next  shaper.Instant
+	flow  classify.Hash // whose stamp this is
+	stamp uint32
+}
+
+func newTap(departures bool) *Tap {
+	return &Tap{sightings: make(chan sighting, maxSightings), departures: departures}
 }
 
 // Observe is called as a download packet arrives, or an upload packet leaves.
@@ -47,20 +53,30 @@ func (t *Tap) Observe(p *sched.Packet, now shaper.Instant) {
 	if !p.Info.IsTCP() {
 		return
 	}
-	tcp, next := header.TCP(p.Data[p.Info.Transport:p.Info.Payload]), &t.next[p.Flow%tapSlots]
+	tcp, slot := header.TCP(p.Data[p.Info.Transport:p.Info.Payload]), &t.slots[p.Flow%tapSlots]
 	handshake := tcp.Flags().Contains(header.TCPFlagSyn)
-	if now < *next && !handshake || len(t.sightings) == maxSightings {
+	if now < slot.next && !handshake || len(t.sightings) == maxSightings {
 		return
 	}
-	s := sighting{key: p.Info.Key, at: now, stamp: tcp.SequenceNumber() + 1, echo: tcp.AckNumber(), handshake: true}
+	if handshake {
+		t.sightings <- sighting{key: p.Info.Key, at: now, stamp: tcp.SequenceNumber() + 1, echo: tcp.AckNumber(), handshake: true}
+		return
+	}
 	var options classify.TCPOptions
-	if options.Parse(tcp[header.TCPMinimumSize:]); options.Timestamps && !handshake {
-		s.stamp, s.echo, s.handshake = options.TSVal, options.TSEcr, false
+	if options.Parse(tcp[header.TCPMinimumSize:]); !options.Timestamps {
+		return
 	}
-	if !handshake {
-		*next = now.Add(t.spacing)
+	spacing := arrivalSpacing
+	if t.departures {
+		// A burst shares one stamp but leaves our queue over a while, and only its first packet dates the echo.
+		if slot.flow != p.Flow || slot.stamp == options.TSVal {
+			if slot.flow == 0 || now.Sub(slot.next) > maxGap {
+				*slot = tapSlot{now, p.Flow, options.TSVal}
+			}
+			return
+		}
+		spacing = departureSpacing
 	}
-	if handshake || options.Timestamps {
-		t.sightings <- s
-	}
+	*slot = tapSlot{next: now.Add(spacing)}
+	t.sightings <- sighting{key: p.Info.Key, at: now, stamp: options.TSVal, echo: options.TSEcr}
 }

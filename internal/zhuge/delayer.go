@@ -9,11 +9,8 @@ import (
 	"confucius-gw/shaper"
 )
 
-var (
-	// MaxHold caps how long a packet of feedback is held.
-	MaxHold  = 200 * time.Millisecond
-	holdGain = 1.0
-)
+// MaxHold caps how long a packet of feedback is held. Longer holds made Copa's stalls worse.
+const MaxHold = 100 * time.Millisecond
 
 const (
 	// An upload packet is feedback if it is a bare TCP ACK, or UDP of at most maxFeedback bytes
@@ -24,13 +21,12 @@ const (
 
 // delayer passes a flow's delay on by holding its feedback.
 type delayer struct {
-	excess    time.Duration // the last forecast, above the ripple
-	delivered time.Duration // the last delay that a packet really had
-	fresh     shaper.Instant
-	deltas    [32]time.Duration
-	count     uint
-	tokens    time.Duration
-	release   shaper.Instant // of the last packet held
+	excess  time.Duration // the last forecast, above the ripple
+	fresh   shaper.Instant
+	deltas  [32]time.Duration
+	count   uint
+	tokens  time.Duration
+	release shaper.Instant // of the last packet held
 
 	down, up shaper.Bytes // recent traffic
 }
@@ -61,7 +57,7 @@ func (d *delayer) hold(p *sched.Packet, now shaper.Instant, random *rand.Rand) s
 	hold := max(d.release.Sub(now), 0) + delta - spent
 
 	// A forecast lapses as the queue that it spoke of drains, so no hold outlives its cause.
-	standing := time.Duration(holdGain * float64(max(d.excess-now.Sub(d.fresh), 0)))
+	standing := max(d.excess-now.Sub(d.fresh), 0)
 	hold = min(max(hold, standing), 2*standing, MaxHold)
 	d.release = max(d.release, now.Add(hold))
 	return d.release

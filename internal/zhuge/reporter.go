@@ -17,6 +17,15 @@ const (
 	reportEvery = 40 * time.Millisecond
 	remembered  = 1024 // packets: 300 ms at 30 Mbit/s
 
+	// Forecasts are rounded up to forecastStep. GCC takes packets that arrive within 5 ms of each
+	// other as one sample, so evenly spaced arrivals would tell it little.
+	forecastStep = shaper.Instant(8 * time.Millisecond)
+
+	// GCC settles at 85% of the rate that it is told of, and would take many seconds to work off what it
+	// sent before it knew. So the part of a forecast beyond overstateFrom is added overstate times more.
+	overstate     = 2
+	overstateFrom = 100 * time.Millisecond
+
 	// clientGone ends our reports once the client's own stop, so that a sender is not kept going by us alone.
 	clientGone = 2 * time.Second
 )
@@ -27,6 +36,14 @@ type fate struct {
 	ssrc              uint32
 	arrived, foretold shaper.Instant
 	left              shaper.Instant // 0 while queued, Never if dropped
+}
+
+// reportable returns from when the packet is reported by its forecast, if it is still queued.
+func (f *fate) reportable() shaper.Instant {
+	if f.foretold.Sub(f.arrived) >= ripple {
+		return f.arrived
+	}
+	return f.arrived.Add(ripple)
 }
 
 // reporter writes one flow's transport-wide feedback in place of the client. It starts only after it has
@@ -52,7 +69,9 @@ func (r *reporter) arrived(seq uint16, ssrc uint32, p *sched.Packet) {
 	if len(r.unreported) == remembered {
 		r.unreported = slices.Delete(r.unreported, 0, remembered/4)
 	}
-	r.unreported = append(r.unreported, seq)
+	if r.unreported = append(r.unreported, seq); r.engaged() {
+		p.Promised = r.fates[seq%remembered].reportable()
+	}
 }
 
 func (r *reporter) left(seq uint16, at shaper.Instant) {
@@ -114,9 +133,11 @@ func (r *reporter) report(now shaper.Instant) (packets [][]byte) {
 		f := &r.fates[seq%remembered]
 		at := f.left
 		if at == 0 {
-			if at = max(f.foretold, now); at.Sub(f.arrived) < ripple {
+			if at = max(f.foretold, now); now < f.reportable() {
 				break
 			}
+			at = at.Add(overstate * max(at.Sub(f.arrived)-overstateFrom, 0))
+			at += forecastStep - at%forecastStep
 		}
 		if done++; at != shaper.Never && f.seq == seq {
 			r.latest = max(r.latest, at)

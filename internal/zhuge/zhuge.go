@@ -100,7 +100,6 @@ func (h *Helper) Foretell(p *sched.Packet, q Queue, now shaper.Instant) {
 			f.rtp = newReporter()
 		}
 		f.rtp.arrived(seq, ssrc, p)
-		p.Promised = f.rtp.engaged()
 	}
 }
 
@@ -115,7 +114,6 @@ func (h *Helper) Departed(p *sched.Packet, now shaper.Instant) {
 	}
 	if f := h.flows[p.Info.Key]; f != nil {
 		f.teller.departed(p, now)
-		f.delays.delivered = now.Sub(p.Arrived)
 		h.settle(f, p, now)
 	}
 }

@@ -124,7 +124,7 @@ func TestReportsAreWrittenEarlyAndTellOfDrops(t *testing.T) {
 	}
 	first := time.Duration(report.ReferenceTime)*64*ms + time.Duration(report.RecvDeltas[0].Delta)*time.Microsecond
 	if report.SenderSSRC != 9 || report.BaseSequenceNumber != 0 || report.PacketStatusCount != 3 || len(report.RecvDeltas) != 2 ||
-		(first-5100*ms).Abs() > 2*ms || report.RecvDeltas[1].Delta != 200_000 {
+		first != 5104*ms || report.RecvDeltas[1].Delta != 600_000 {
 		t.Errorf("first arrival at %v in %v", first, report)
 	}
 
@@ -150,7 +150,7 @@ func TestSRTPIsLeftAlone(t *testing.T) {
 			t.Fatal("SRTCP was touched")
 		}
 		data := packet(media(seq), start)
-		if h.Foretell(data, queueOf(time.Second, start), start); data.Promised {
+		if h.Foretell(data, queueOf(time.Second, start), start); data.Promised != 0 {
 			t.Fatal("SRTP was promised")
 		}
 	}

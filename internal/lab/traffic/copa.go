@@ -10,9 +10,10 @@ import (
 )
 
 const (
-	copaDelta  = 0.5
-	copaHeader = 5 // a marker and a packet number; an acknowledgement is just that
-	minWindow  = 4
+	copaDelta     = 0.5
+	copaHeader    = 5 // a marker and a packet number; an acknowledgement is just that
+	minWindow     = 4
+	initialWindow = 10
 )
 
 // copa is the default mode of Copa (Arun and Balakrishnan, NSDI 2018). Its window counts full packets.
@@ -31,6 +32,8 @@ type copa struct {
 }
 
 func (c *copa) rate() shaper.Rate { return shaper.RateOf(shaper.Bytes(c.window*packetSize), c.srtt) }
+
+func (c *copa) used() float64 { return max(c.peak, c.lastPeak) }
 
 func (c *copa) acked(rtt time.Duration, packets float64, now time.Time) {
 	if c.minRTT == 0 {
@@ -57,8 +60,9 @@ func (c *copa) acked(rtt time.Duration, packets float64, now time.Time) {
 	if c.startup {
 		step = packets
 	}
-	// As in TCP, a window that the application does not fill does not grow.
-	if direction < 0 || c.window < 2*max(c.peak, c.lastPeak) {
+	// As in Linux's TCP, the window grows only if it was filled, or in slow start half filled.
+	c.startup = c.startup && c.window < 2*max(c.used(), initialWindow)
+	if direction < 0 || c.startup || c.window <= c.used()+1 {
 		c.window = max(c.window+direction*step, minWindow)
 	}
 	if now.Sub(c.judged) >= c.srtt {
@@ -68,6 +72,9 @@ func (c *copa) acked(rtt time.Duration, packets float64, now time.Time) {
 
 // judge doubles the velocity once the window has moved one way for three round trips.
 func (c *copa) judge(now time.Time) {
+	if !c.startup && c.window > c.used()+2 {
+		c.window = max((c.window+c.used()+1)/2, minWindow) // what goes unused lapses (RFC 2861)
+	}
 	direction := 1.0
 	if c.window < c.judgedAt {
 		direction = -1
@@ -103,7 +110,7 @@ func startCopa(ctx context.Context, p Path, stream *Stream, most shaper.Rate) er
 	if err != nil {
 		return err
 	}
-	s := &copaSender{socket: server, copa: copa{window: 10, velocity: 1, srtt: 100 * time.Millisecond, startup: true}}
+	s := &copaSender{socket: server, copa: copa{window: initialWindow, velocity: 1, srtt: 100 * time.Millisecond, startup: true}}
 	s.buf[0] = 0x40 // as QUIC's short header
 	go client.receive(func(b []byte, now time.Time) {
 		client.send(b[:copaHeader])

@@ -4,7 +4,6 @@ import (
 	"context"
 	"encoding/binary"
 	"maps"
-	"reflect"
 	"slices"
 	"sync"
 	"time"
@@ -30,6 +29,10 @@ const (
 type gccSender struct {
 	mu sync.Mutex
 	outbox
+	socket    endpoint
+	tellEvery time.Duration
+	told      time.Time
+	untold    int
 	estimator *gcc.SendSideBWE
 	writer    interceptor.RTPWriter
 	history   [1 << 16]piece   // by RTP sequence number
@@ -38,7 +41,7 @@ type gccSender struct {
 	transport uint16
 }
 
-func startGCC(ctx context.Context, p Path, stream *Stream, most shaper.Rate) error {
+func startGCC(ctx context.Context, p Path, stream *Stream, most shaper.Rate, tellEvery time.Duration) error {
 	client, server, err := p.connectUDP(ctx)
 	if err != nil {
 		return err
@@ -49,16 +52,11 @@ func startGCC(ctx context.Context, p Path, stream *Stream, most shaper.Rate) err
 	if err != nil {
 		return err
 	}
-	lengthenMemory(estimator)
-	s := &gccSender{estimator: estimator, numbers: map[piece]uint16{}}
+	s := &gccSender{socket: server, tellEvery: tellEvery, estimator: estimator, numbers: map[piece]uint16{}}
 	info := &interceptor.StreamInfo{SSRC: mediaSSRC, RTPHeaderExtensions: []interceptor.RTPHeaderExtension{
 		{URI: "http://www.ietf.org/id/draft-holmer-rmcat-transport-wide-cc-extensions-01", ID: TWCCExtension},
 	}}
-	s.writer = estimator.AddStream(info, interceptor.RTPWriterFunc(func(h *rtp.Header, payload []byte, _ interceptor.Attributes) (int, error) {
-		b, err := (&rtp.Packet{Header: *h, Payload: payload}).Marshal()
-		server.send(b)
-		return len(b), err
-	}))
+	s.writer = estimator.AddStream(info, interceptor.RTPWriterFunc(func(*rtp.Header, []byte, interceptor.Attributes) (int, error) { return 0, nil }))
 	go func() {
 		server.receive(func(b []byte, _ time.Time) { s.feedback(b) })
 		estimator.Close()
@@ -72,12 +70,16 @@ func startGCC(ctx context.Context, p Path, stream *Stream, most shaper.Rate) err
 	return nil
 }
 
-// lengthenMemory mends a weakness that would flatter any gateway which keeps queues short. pion remembers
-// 250 packets, 150 ms at 16 Mbit/s, and ignores feedback on older ones: behind a longer queue it goes deaf
-// and never slows down. It has no option for this.
-func lengthenMemory(estimator *gcc.SendSideBWE) {
-	size := reflect.ValueOf(estimator).Elem().FieldByName("feedbackAdapter").Elem().FieldByName("history").Elem().FieldByName("size")
-	*(*int)(size.Addr().UnsafePointer()) = 1 << 14
+// tell shows a packet to the estimator, or saves its bytes up for the next one that is shown.
+//
+// pion has two weaknesses that would flatter any gateway which keeps queues short. It remembers only 250
+// packets, 150 ms at 16 Mbit/s, and ignores feedback on older ones. And it never ends a group of packets while they
+// arrive within 5 ms of each other, so on a full link it takes no samples. One packet in 6 ms avoids both.
+func (s *gccSender) tell(h *rtp.Header, size int, now time.Time) {
+	if s.untold += size; now.Sub(s.told) >= s.tellEvery {
+		_, _ = s.writer.Write(h, zeros[:min(s.untold-h.MarshalSize(), len(zeros))], nil) // fails only without the extension
+		s.told, s.untold = now, 0
+	}
 }
 
 // pump sends what the pace allows, after capturing a frame if it is given the stream.
@@ -90,7 +92,12 @@ func (s *gccSender) pump(now time.Time, stream *Stream) {
 	}
 	var payload [packetSize]byte
 	for {
-		p, ok := s.take(now, max(target, minBitrate).Times(pacingFactor))
+		// A frame goes out quickly, but a backlog must not become a way round the controller.
+		pace := max(target, minBitrate)
+		if s.bytes <= pace.BytesIn(2*FrameTime) {
+			pace = pace.Times(pacingFactor)
+		}
+		p, ok := s.take(now, pace)
 		if !ok {
 			return
 		}
@@ -103,7 +110,10 @@ func (s *gccSender) pump(now time.Time, stream *Stream) {
 		_ = h.SetExtension(TWCCExtension, binary.BigEndian.AppendUint16(nil, s.transport)) // the id and the size are valid
 		s.transport++
 		p.put(payload[:])
-		_, _ = s.writer.Write(&h, payload[:p.size], nil) // a loss like any other
+		if b, err := (&rtp.Packet{Header: h, Payload: payload[:p.size]}).Marshal(); err == nil {
+			s.tell(&h, len(b), now)
+			s.socket.send(b)
+		}
 	}
 }
 
@@ -119,7 +129,7 @@ func (s *gccSender) feedback(b []byte) {
 		for i := 0; ok && i < len(nack.Nacks); i++ {
 			for _, number := range nack.Nacks[i].PacketList() {
 				p := s.history[number]
-				if _, waiting := s.numbers[p]; !waiting {
+				if _, waiting := s.numbers[p]; !waiting && p.size > 0 {
 					s.numbers[p] = number
 					s.add(&s.again, p)
 				}

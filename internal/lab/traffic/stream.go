@@ -31,7 +31,8 @@ type Controller string
 // The controllers.
 const (
 	Copa Controller = "copa" // a model of Copa's default mode, over UDP
-	GCC  Controller = "gcc"  // pion's, over plain RTP
+	GCC  Controller = "gcc"  // pion's over plain RTP, fed so as to avoid its two weaknesses
+	Pion Controller = "pion" // the same, fed every packet
 	BBR  Controller = "bbr"  // the kernel's, over TCP
 )
 
@@ -57,11 +58,13 @@ func (p Path) Stream(ctx context.Context, c Controller, most shaper.Rate) (*Stre
 	case Copa:
 		return s, startCopa(ctx, p, s, most)
 	case GCC:
-		return s, startGCC(ctx, p, s, most)
+		return s, startGCC(ctx, p, s, most, 5500*time.Microsecond)
+	case Pion:
+		return s, startGCC(ctx, p, s, most, 0)
 	case BBR:
 		return s, startBBR(ctx, p, s, most)
 	}
-	return nil, fmt.Errorf("%q is not a controller; use copa, gcc or bbr", c)
+	return nil, fmt.Errorf("%q is not a controller; use copa, gcc, pion or bbr", c)
 }
 
 // piece is one packet's worth of a frame.
