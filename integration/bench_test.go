@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"runtime"
 	"slices"
 	"strconv"
 	"strings"
@@ -20,6 +21,9 @@ import (
 const (
 	benchFor     = 3 * time.Second
 	benchRepeats = 3
+
+	// defaults in place of a rate runs the gateway with an empty config.
+	defaults shaper.Rate = -1
 )
 
 // contender puts something in the gateway's place, and returns how to remove it.
@@ -27,7 +31,11 @@ type contender func(h *home, rate shaper.Rate) (stop func())
 
 var contenders = map[string]contender{
 	"gateway": func(h *home, rate shaper.Rate) func() {
-		h.start(fmt.Sprintf("[download]\nrate = '%[1]v'\n[upload]\nrate = '%[1]v'", rate))
+		config := fmt.Sprintf("[download]\nrate = '%[1]v'\n[upload]\nrate = '%[1]v'", rate)
+		if rate == defaults {
+			config = ""
+		}
+		h.start(config)
 		return h.gateway.Kill
 	},
 	"bare": func(h *home, _ shaper.Rate) func() {
@@ -49,6 +57,7 @@ type figures map[string]float64
 
 // compare takes turns between the contenders, and prints the median and range of each figure.
 func compare(h *home, rate shaper.Rate, names []string, measure func(context.Context) figures) {
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(16)) // or the probe would wait for the bulk flows' goroutines
 	all := map[string][]float64{}
 	for range benchRepeats {
 		for _, name := range names {
@@ -188,18 +197,22 @@ func BenchmarkSmallPackets(b *testing.B) {
 
 func BenchmarkIdle(b *testing.B) {
 	h := newHome(b)
-	compare(h, 100*shaper.Mbit, []string{"gateway", "nothing"}, func(ctx context.Context) figures {
+	compare(h, defaults, []string{"gateway", "bare", "nothing"}, func(context.Context) figures {
 		time.Sleep(time.Second)
 		cpu := h.cpuTime()
 		time.Sleep(benchFor)
-		f, start := figures{}, time.Now()
+		f := figures{}
 		if h.gateway != nil {
 			f["% of a core"] = 100 * (h.cpuTime() - cpu).Seconds() / benchFor.Seconds()
 		}
-		probe, err := h.Path(0, 0).Probe(ctx, 10*time.Millisecond)
-		must(b, err)
-		time.Sleep(benchFor)
-		f["round trip ms"] = millis(traffic.Quantile(probe.Between(start, time.Now()), 0.5))
+		// With ping the kernel echoes and takes the time, so no wake-ups but the gateway's are counted.
+		var trips []float64
+		for _, m := range regexp.MustCompile(`time=(\S+)`).FindAllStringSubmatch(h.sh(h.Clients[0], "ping -nc150 -i0.02 198.51.100.1"), -1) {
+			trip, err := strconv.ParseFloat(m[1], 64)
+			must(b, err)
+			trips = append(trips, trip)
+		}
+		f["round trip ms"] = slices.Sorted(slices.Values(trips))[len(trips)/2]
 		return f
 	})
 }

@@ -109,6 +109,9 @@ func (l *Line) Step(now shaper.Instant) (verdicts [2]Verdict) {
 	return verdicts
 }
 
+// Idle reports whether nothing has passed in the last few steps.
+func (l *Line) Idle() bool { return l.searches[down].throughput()+l.searches[up].throughput() == 0 }
+
 // Blind reports whether the line was busy at the last step, yet gave no samples.
 func (l *Line) Blind() bool { return l.blind }
 

@@ -14,21 +14,25 @@ import (
 // blindTicks is how long a busy line may give no delay samples before the log says so.
 const blindTicks = int(5 * time.Second / autorate.Tick)
 
+// idleTick saves wake-ups while there is nothing to follow.
+const idleTick = 500 * time.Millisecond
+
 // followRate runs the search for the line's rate until ctx ends.
 func (g *Gateway) followRate(ctx context.Context) {
 	var prober autorate.Prober
 	defer prober.Wait()
-	ticker := time.NewTicker(autorate.Tick)
-	defer ticker.Stop()
-	for blind := 0; ; {
+	for blind, pause := 0, autorate.Tick; ; {
 		select {
 		case <-ctx.Done():
 			return
-		case <-ticker.C:
+		case <-time.After(pause):
 		}
+		pause = idleTick
 		g.mu.Lock()
 		if g.detour != nil && (g.cfg.Download.Speed.Mode == conf.Auto || g.cfg.Upload.Speed.Mode == conf.Auto) {
-			g.stepRate()
+			if g.stepRate(); !g.auto.Idle() || len(g.cfg.Probes) > 0 {
+				pause = autorate.Tick
+			}
 			prober.Probe(ctx, g.cfg.Probes, g.wan)
 			if blind < blindTicks && !g.auto.Blind() {
 				blind = 0

@@ -18,6 +18,7 @@ const (
 
 	// A turn reads about this many packets and writes at most as many, so neither starves the other.
 	turnPackets = 256
+	longBurst   = 32
 )
 
 // loop moves one direction's packets. Its goroutine owns every field; others go through do.
@@ -56,9 +57,9 @@ func (l *loop) do(f func(now shaper.Instant)) {
 }
 
 func (l *loop) run() {
-	poll.Pin()
-	for state := poll.Empty; !l.stopped; state = l.wait() {
-		l.receive(state)
+	defer poll.Pin()()
+	for state := poll.Empty; !l.stopped; {
+		state = l.receive(state)
 		now := poll.Now()
 		for range len(l.commands) {
 			(<-l.commands)(now)
@@ -74,13 +75,14 @@ func (l *loop) run() {
 		if now.Sub(l.beat) >= heartbeatEvery {
 			l.heartbeat(now)
 		}
+		// Packets left in the device would wait in a queue that nobody schedules.
+		if (state != poll.Readable || l.port == nil) && !l.stopped {
+			state = l.wait()
+		}
 	}
 }
 
 func (l *loop) wait() poll.State {
-	if l.stopped {
-		return poll.Empty
-	}
 	sleep := min(l.pipe.Due(), l.beat.Add(heartbeatEvery)).Sub(poll.Now())
 	if l.port == nil {
 		return l.waiter.Wait(poll.None, sleep)
@@ -95,11 +97,11 @@ func (l *loop) wait() poll.State {
 	return poll.Peek(l.port.FD())
 }
 
-// receive reads until the device is empty. It polls before each read, since the library
-// allocates an error for a read that finds nothing.
-func (l *loop) receive(state poll.State) {
+// receive reads until the device is empty. The library allocates an error for a read that finds nothing,
+// so it polls first, except in a burst so long that the polls would cost more.
+func (l *loop) receive(state poll.State) poll.State {
 	now := poll.Now()
-	for n := 0; state == poll.Readable && n < turnPackets/2; n++ {
+	for reads, n := 1, 0; state == poll.Readable && n < turnPackets/2; reads++ {
 		segments, err := l.port.Read()
 		if err != nil {
 			l.refused++
@@ -107,12 +109,14 @@ func (l *loop) receive(state poll.State) {
 		for _, segment := range segments {
 			l.pipe.Offer(segment, len(segments) > 1, now)
 		}
-		n += max(len(segments)-1, 0)
-		state = poll.Peek(l.port.FD())
+		if n += max(len(segments), 1); reads < longBurst || len(segments) == 0 {
+			state = poll.Peek(l.port.FD())
+		}
 	}
 	if state == poll.Broken {
 		l.port = nil // someone deleted the device; the supervisor hears of it too
 	}
+	return state
 }
 
 // send writes the taken packets and frees them.

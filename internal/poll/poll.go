@@ -5,6 +5,7 @@ package poll
 import (
 	"fmt"
 	"runtime"
+	"sync"
 	"time"
 	"unsafe"
 
@@ -22,11 +23,22 @@ func Now() shaper.Instant { return shaper.Instant(time.Since(epoch)) }
 const Niceness = -10
 
 // Pin ties the calling goroutine to its thread for good, and makes that thread wake on time.
-func Pin() {
+// It adds one to GOMAXPROCS for it, until the returned function is called.
+func Pin() (release func()) {
 	runtime.LockOSThread()
 	// Both only improve timing, and the second needs a capability that may be absent.
 	_ = unix.Prctl(unix.PR_SET_TIMERSLACK, 1, 0, 0, 0)
 	_ = unix.Setpriority(unix.PRIO_PROCESS, unix.Gettid(), Niceness)
+	addProcs(1)
+	return func() { addProcs(-1) }
+}
+
+var procs sync.Mutex
+
+func addProcs(n int) {
+	procs.Lock()
+	defer procs.Unlock()
+	runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + n)
 }
 
 // State is what a descriptor has to offer.
@@ -54,15 +66,23 @@ func stateOf(fd *unix.PollFd) State {
 
 // Peek returns fd's state without waiting.
 func Peek(fd int) State {
-	watch := unix.PollFd{Fd: int32(fd), Events: unix.POLLIN}
-	var zero unix.Timespec
-	// An error leaves Revents empty, and the caller looks again later.
-	_, _, _ = unix.RawSyscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(&watch)), 1, uintptr(unsafe.Pointer(&zero)), 0, 0, 0)
-	return stateOf(&watch)
+	watch := [1]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}
+	pollRaw(watch[:], 0)
+	return stateOf(&watch[0])
+}
+
+// pollRaw leaves Revents empty after an error, and the caller looks again later.
+func pollRaw(fds []unix.PollFd, d time.Duration) {
+	timeout := unix.NsecToTimespec(int64(d))
+	_, _, _ = unix.RawSyscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(&fds[0])), uintptr(len(fds)), uintptr(unsafe.Pointer(&timeout)), 0, 0, 0)
 }
 
 // Waiter lets one goroutine wait, and any other wake it.
-type Waiter struct{ event int }
+type Waiter struct {
+	event int
+	woke  shaper.Instant
+	busy  bool // packets are coming in quick succession
+}
 
 // NewWaiter makes a Waiter, which must be closed.
 func NewWaiter() (*Waiter, error) {
@@ -70,17 +90,29 @@ func NewWaiter() (*Waiter, error) {
 	if err != nil {
 		return nil, fmt.Errorf("eventfd: %w", err)
 	}
-	return &Waiter{event}, nil
+	return &Waiter{event: event}, nil
 }
 
+// brief is the longest wait that is hidden from the Go scheduler. Told of a wait, it wakes other
+// threads to take over, which costs more than moving a packet. Hiding all waits would keep it from ever resting.
+const brief = 2 * time.Millisecond
+
 // Wait returns fd's state once it is not empty, d has passed or Wake is called. It may return early.
+// The caller should be pinned.
 func (w *Waiter) Wait(fd int, d time.Duration) State {
 	fds := [2]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}, {Fd: int32(w.event), Events: unix.POLLIN}}
-	timeout := unix.NsecToTimespec(int64(max(d, 0)))
-	if _, err := unix.Ppoll(fds[:], &timeout, nil); err == nil && fds[1].Revents != 0 {
+	if d <= brief || w.busy {
+		pollRaw(fds[:], min(max(d, 0), brief))
+	} else {
+		timeout := unix.NsecToTimespec(int64(d))
+		_, _ = unix.Ppoll(fds[:], &timeout, nil) // an interruption is an early return
+	}
+	if fds[1].Revents != 0 {
 		var count [8]byte
 		_, _ = unix.Read(w.event, count[:]) // only to reset it
 	}
+	now := Now()
+	w.busy, w.woke = fds[0].Revents != 0 && now.Sub(w.woke) < brief, now
 	return stateOf(&fds[0])
 }
 

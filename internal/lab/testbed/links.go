@@ -119,7 +119,7 @@ func (n *Network) carry(w *wire, from, to int) error {
 		waiter.Close()
 	})
 	go func() {
-		poll.Pin()
+		defer poll.Pin()()
 		buf := make([]byte, 1<<16)
 		for len(stop) == 0 {
 			for n, err := unix.Read(from, buf); err == nil; n, err = unix.Read(from, buf) {
