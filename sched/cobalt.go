@@ -92,7 +92,8 @@ func (t *tin) judge(f *flow, p *Packet, now shaper.Instant) (cause Cause, drop b
 	if t.s.cfg.Ingress {
 		limit = max(limit, 2*time.Duration(t.bulk)*t.aqm.mtuTime)
 	}
-	late := now.Sub(p.queued) > limit && !t.spares(f, now)
+	// With a window of a few packets, TCP needs a couple of them queued to keep its share after a loss.
+	late := now.Sub(p.queued) > limit && f.bytes >= 2*p.Wire && !t.spares(f, now)
 	switch c := &f.cobalt; {
 	case c.signal(late, &t.aqm, now):
 		f.standing.signalled(p.Info.IsTCP())

@@ -52,8 +52,11 @@ func (k *Kernel) startPeer(spec *Spec, dir string) (*peer, error) {
 		p.setup("vec1", spec.Up.Rate, "diffserv3 dual-srchost "+spec.Up.Keywords))
 	init, gw := filepath.Join(dir, "init"), k.Gateway
 	tap := func(name string) error {
-		link := &netlink.Tuntap{LinkAttrs: netlink.LinkAttrs{Name: name, TxQLen: 10000}, Mode: netlink.TUNTAP_MODE_TAP}
-		return errors.Join(gw.add(link), gw.onLink(name, func(l netlink.Link) error { return netlink.LinkSetTxQLen(l, 10000) }), gw.Up(name))
+		link := &netlink.Tuntap{LinkAttrs: netlink.LinkAttrs{Name: name}, Mode: netlink.TUNTAP_MODE_TAP}
+		return errors.Join(gw.add(link), gw.onLink(name, func(l netlink.Link) error {
+			// The guest's driver asks for joined packets and then drops them, which would cripple the peer's uploads.
+			return errors.Join(netlink.LinkSetTxQLen(l, 10000), netlink.LinkSetGSOMaxSegs(l, 1))
+		}), gw.Up(name))
 	}
 	if err := errors.Join(os.WriteFile(init, []byte(script), 0o700), tap("tap0"), tap("tap1"), gw.bridge("outside", "wan", "tap1"),
 		gw.onLink("tap0", func(tap netlink.Link) error {

@@ -1,0 +1,99 @@
+package lab
+
+import (
+	"testing"
+	"testing/synctest"
+
+	"confucius-gw/internal/lab/testbed"
+	"confucius-gw/internal/lab/traffic"
+	"confucius-gw/shaper"
+)
+
+// simulate runs a scenario on modelled hosts in virtual time, and returns a lookup of its means.
+func simulate(t *testing.T, name string, p Params) func(label string, system testbed.System, metric string) float64 {
+	t.Parallel()
+	var result *Result
+	synctest.Test(t, func(t *testing.T) {
+		scenario, err := Find(name)
+		if p.build = modelBed; err == nil {
+			result, err = scenario.Run(t.Context(), p)
+		}
+		if err != nil {
+			t.Fatal(err)
+		}
+	})
+	return func(label string, system testbed.System, metric string) float64 {
+		for _, row := range result.Rows {
+			if s, ok := row.Metrics[metric]; ok && row.Case == label && row.System == system {
+				return s.Mean
+			}
+		}
+		t.Fatalf("no %s for %s with %s in %v", metric, label, system, result.Cells())
+		return 0
+	}
+}
+
+// These bounds only catch a regression. What the gateway achieves is measured on kernel TCP.
+
+func TestStreamsSurvivePages(t *testing.T) {
+	mean := simulate(t, "pages", Params{})
+	for controller, pageCost := range map[string]float64{"copa": 1.3, "gcc": 1.9} {
+		stall := mean(controller, "confucius", "stall_ms") / mean(controller, "fq", "stall_ms")
+		page := mean(controller, "confucius", "page_ms") / mean(controller, "fq", "page_ms")
+		if stall > 0.3 || page > pageCost {
+			t.Errorf("%s: %.2f of fq's stall, and %.2f of its page time", controller, stall, page)
+		}
+	}
+}
+
+func TestPagesAreNotHeldBackForDownloads(t *testing.T) {
+	mean := simulate(t, "downloads", Params{})
+	if ours, fq := mean("4 downloads", "confucius", "page_ms"), mean("4 downloads", "fq", "page_ms"); ours > 1.2*fq {
+		t.Errorf("pages take %.0f ms, and %.0f with fq", ours, fq)
+	}
+}
+
+func TestZhugeShortensGCCsStall(t *testing.T) {
+	mean := simulate(t, "drop", Params{Rate: 15 * shaper.Mbit, Controllers: []traffic.Controller{traffic.GCC}})
+	if with, without := mean("gcc 1/5", "zhuge", "stall_ms"), mean("gcc 1/5", "confucius", "stall_ms"); with > without/2 {
+		t.Errorf("stall is %.0f ms with Zhuge and %.0f without", with, without)
+	}
+}
+
+func TestAutoFollowsTCP(t *testing.T) {
+	mean := simulate(t, "auto", Params{Rate: 25 * shaper.Mbit, Systems: []testbed.System{"confucius"}})
+	for _, direction := range []string{"download", "upload"} {
+		goodput, delay := mean(direction, "confucius", "worst_step_goodput_pct"), mean(direction, "confucius", "worst_step_added_p95_ms")
+		if goodput < 60 || delay > 100 {
+			t.Errorf("%s: %.0f%% of the capacity with %.0f ms added", direction, goodput, delay)
+		}
+	}
+}
+
+func TestEveryScenarioReportsFigures(t *testing.T) {
+	trace := Trace{Name: "steps", Steps: []Step{{2 * shaper.Mbit, traceStep}, {shaper.Mbit, traceStep}}}
+	for _, s := range Scenarios {
+		t.Run(s.Name, func(t *testing.T) {
+			p := Params{Rate: 2 * shaper.Mbit, Systems: []testbed.System{"confucius"}, build: modelBed}
+			for _, in := range s.takes {
+				switch in {
+				case controllers:
+					p.Controllers = []traffic.Controller{traffic.Copa}
+				case pages:
+					p.Pages = []traffic.Page{traffic.Uniform(3, 10*kB)}
+				case traces:
+					p.Traces = []Trace{trace}
+				}
+			}
+			if s.Name == "sizes" {
+				p.Rate *= 10 // its last page is 45 MB
+			}
+			t.Parallel()
+			synctest.Test(t, func(t *testing.T) {
+				if result, err := s.Run(t.Context(), p); err != nil || len(result.Rows) == 0 || len(result.Rows[0].Metrics) == 0 {
+					t.Errorf("result %v, error %v", result, err)
+				}
+			})
+		})
+	}
+}
