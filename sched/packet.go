@@ -66,9 +66,8 @@ func (pool *Pool) Get(raw []byte) *Packet {
 		pool.free[class] = p.next
 		pool.spare -= p.memory()
 	}
-	data := append(p.Data[:0], raw...)
-	*p = Packet{}
-	p.Data, p.Weight = data, 1
+	*p = Packet{Data: p.Data[:0], Weight: 1}
+	p.Data = append(p.Data, raw...)
 	return p
 }
 

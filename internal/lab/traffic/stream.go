@@ -73,8 +73,6 @@ type piece struct {
 	index, size uint16
 }
 
-const pieceHeader = 6
-
 func (p piece) put(b []byte) {
 	binary.BigEndian.PutUint32(b, p.frame)
 	binary.BigEndian.PutUint16(b[4:], p.index)
