@@ -111,8 +111,8 @@ func (p *Pipeline) readAnswers() {
 			continue
 		}
 		e := &p.flows.entries[slot]
-		// Without an entry in conntrack, the WAN's address says nothing of whose the flow is.
-		if a.Sure || !a.Self {
+		// Without an entry in conntrack, the WAN's address says nothing of whose the flow is, unless that lasts.
+		if a.Sure || !a.Self || e.asked > 4 {
 			p.settle(e, a.Key, &a.Host, true)
 		}
 		if a.Sure {
