@@ -69,8 +69,13 @@ func (c *cobalt) signal(late bool, l *aqmLimits, now shaper.Instant) bool {
 }
 
 func (c *cobalt) overflowed(l *aqmLimits, now shaper.Instant) {
-	if now.Sub(c.blueAt) > l.target {
-		c.blue, c.blueAt = min(c.blue+blueIncrease, 1), now
+	if since := now.Sub(c.blueAt); since > l.target {
+		// Overflows come in batches, so one that soon follows another stands for all the time between.
+		steps := float32(1)
+		if since < l.interval {
+			steps = float32(since / l.target)
+		}
+		c.blue, c.blueAt = min(c.blue+steps*blueIncrease, 1), now
 	}
 	c.dropping, c.due, c.count = true, now, max(c.count, 1)
 }
