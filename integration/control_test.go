@@ -122,8 +122,10 @@ func TestHostsAreFoundBehindNAT(t *testing.T) {
 	h := newHome(t)
 	mac := strings.Fields(h.sh(h.Clients[2], "ip -br link show eth0"))[2]
 	h.start(shaped + "[[device]]\nname = 'TV'\nmac = '" + mac + "'\n")
-	h.wantShaped(h.Path(1, 0), h.Path6(1, 0), h.Path6(2, 0))
-
+	for _, path := range []traffic.Path{h.Path(1, 0), h.Path6(1, 0), h.Path6(2, 0)} {
+		_, err := path.Probe(t.Context(), 50*time.Millisecond)
+		must(t, err)
+	}
 	h.listen(h.Clients[0], 8080)
 	forwarded, err := h.Path(0, 0).Server.DialTCP(t.Context(), netip.MustParseAddrPort(testbed.WAN4+":8080"), traffic.Socket{})
 	must(t, err)

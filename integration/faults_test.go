@@ -3,7 +3,10 @@ package integration
 import (
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -73,11 +76,27 @@ func TestFaults(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			h := newHome(t)
 			h.start(shaped)
-			h.wantFlowing()
 			fault(h)
-			time.Sleep(2 * time.Second)
 			h.wantFlowing()
 			h.wantShaped(h.bothFamilies()...)
+		})
+	}
+}
+
+// BenchmarkRecovery times how long after each fault both IP versions carry a ping.
+func BenchmarkRecovery(b *testing.B) {
+	all := maps.Clone(faults)
+	all["SIGSTOP"] = func(h *home) { h.gateway.Signal(syscall.SIGSTOP) }
+	all["kill -9"] = func(h *home) { h.gateway.Kill() }
+	for _, name := range slices.Sorted(maps.Keys(all)) {
+		b.Run(name, func(b *testing.B) {
+			h := newHome(b)
+			h.start(shaped)
+			all[name](h)
+			start := time.Now()
+			eventually(b, func() error { return h.reaches(0, 50*time.Millisecond) })
+			b.ReportMetric(0, "ns/op")
+			b.ReportMetric(millis(time.Since(start)), "ms")
 		})
 	}
 }

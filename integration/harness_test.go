@@ -7,6 +7,7 @@ package integration
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -146,6 +147,9 @@ func newHomeOf(t testing.TB, spec testbed.Spec, bareIP bool) *home {
 	h := &home{Network: network, t: t, config: filepath.Join(publicDir(t), "gw.toml")}
 	must(t, h.Gateway.Sysctl("ipv4/conf/all/rp_filter", "1"))
 	h.loadFirewall()
+	for client := range h.Clients { // a new link takes a moment to carry anything
+		eventually(t, func() error { return h.reaches(client, time.Second) })
+	}
 	return h
 }
 
@@ -264,10 +268,18 @@ func (h *home) wantShaped(paths ...traffic.Path) {
 
 func (h *home) bothFamilies() []traffic.Path { return []traffic.Path{h.Path(0, 0), h.Path6(0, 0)} }
 
-// wantFlowing sends one ping of each IP version now, and waits long for the answers.
+// reaches pings a server from a client with each IP version.
+func (h *home) reaches(client int, wait time.Duration) error {
+	script := fmt.Sprintf("ping -nc1 -W%[1]g %[2]v & ping -nc1 -W%[1]g %[3]v; wait $!", wait.Seconds(), testbed.ServerAddr(0), testbed.ServerAddr6(0))
+	if output, code := h.try(h.Clients[client], script); code != 0 {
+		return errors.New(output)
+	}
+	return nil
+}
+
 func (h *home) wantFlowing() {
 	h.t.Helper()
-	h.sh(h.Clients[0], fmt.Sprintf("ping -c1 -W20 %v & ping -c1 -W20 %v; wait $!", testbed.ServerAddr(0), testbed.ServerAddr6(0)))
+	eventually(h.t, func() error { return h.reaches(0, time.Second) })
 }
 
 func (h *home) leftovers() string {

@@ -151,7 +151,6 @@ func TestFailsOpen(t *testing.T) {
 		}
 		return nil
 	})
-	time.Sleep(1500 * time.Millisecond)
 	h.wantFlowing()
 	h.gateway.Signal(syscall.SIGCONT)
 	h.wantShaped(h.bothFamilies()...)

@@ -139,8 +139,8 @@ func (t *tin) examine(now shaper.Instant, elapsed time.Duration) {
 		own, queue := m.delay/rtt, sum.delay/sum.flows/rtt
 		excess := m.bytes/max(sum.bytes, 1) - 1/sum.flows
 		switch {
-		// A flow is not blamed for a queue that its class built, nor moved up from a class that is on target.
-		case c < highClass && own > classTargets[c] && (excess >= hysteresis || excess > -hysteresis && queue > classTargets[c+1]):
+		// A flow is not blamed for a queue that its class built, nor for an overshoot while it has credit with the guard.
+		case c < highClass && !f.standing.good() && own > classTargets[c] && (excess >= hysteresis || excess > -hysteresis && queue > classTargets[c+1]):
 			t.classes.move(f, c+1)
 		case c > lowClass && (excess <= -hysteresis && own < classTargets[c] || queue < classTargets[c-1]):
 			t.classes.move(f, c-1)

@@ -27,7 +27,7 @@ var pageScenarios = []Scenario{
 		cases: func(p *Params) []testCase { return eachPage(p, p.Pages...) },
 	},
 	{
-		Name: "pages", About: "the same, summed over all pages: by default 60x15kB, 20x100kB and 5x600kB",
+		Name: "pages", About: "a stream while pages load, summed over them: by default 60x15kB, 20x100kB and 5x600kB",
 		Defaults: Params{Pages: threePages}, takes: []input{controllers, pages},
 		cases: func(p *Params) []testCase { return eachController(p, "", pageLoads{pages: p.Pages}, nil) },
 	},

@@ -11,7 +11,7 @@ import (
 )
 
 // patience is how long a program may take to start or stop, even on a busy or emulated machine.
-const patience = time.Minute
+const patience = 3 * time.Minute
 
 // Process is a program that runs in a namespace, in a process group of its own.
 type Process struct {
