@@ -32,8 +32,13 @@ func newMachine(addr func(int) netip.Addr) (*machine, error) {
 		NetworkProtocols:   []stack.NetworkProtocolFactory{ipv4.NewProtocol},
 		TransportProtocols: []stack.TransportProtocolFactory{tcp.NewProtocolCUBIC, udp.NewProtocol},
 	})}
-	sack := tcpip.TCPSACKEnabled(true)
-	errs := []error{wrap(m.stack.SetTransportProtocolOption(tcp.ProtocolNumber, &sack)), wrap(m.stack.CreateNIC(1, m.link))}
+	// With RACK on, gVisor now and then never resends the lost tail of a response.
+	sack, withoutRACK := tcpip.TCPSACKEnabled(true), tcpip.TCPRecovery(0)
+	errs := []error{
+		wrap(m.stack.SetTransportProtocolOption(tcp.ProtocolNumber, &sack)),
+		wrap(m.stack.SetTransportProtocolOption(tcp.ProtocolNumber, &withoutRACK)),
+		wrap(m.stack.CreateNIC(1, m.link)),
+	}
 	for i := range Hosts {
 		own := tcpip.ProtocolAddress{Protocol: ipv4.ProtocolNumber, AddressWithPrefix: tcpip.AddrFrom4(addr(i).As4()).WithPrefix()}
 		errs = append(errs, wrap(m.stack.AddProtocolAddress(1, own, stack.AddressProperties{})))
