@@ -16,9 +16,11 @@ const (
 	// heartbeatEvery gives three more tries before the kernel bypasses us.
 	heartbeatEvery = 250 * time.Millisecond
 
-	// A turn reads about this many packets and writes at most as many, so neither starves the other.
+	// A turn writes at most this many packets and reads about half as many, so neither starves the other.
 	turnPackets = 256
-	longBurst   = 32
+
+	// longBurst is the number of reads in a turn after which the device is no longer polled between them.
+	longBurst = 32
 )
 
 // loop moves one direction's packets. Its goroutine owns every field; others go through do.
