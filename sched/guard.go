@@ -1,7 +1,6 @@
 package sched
 
 import (
-	"math"
 	"slices"
 	"time"
 
@@ -18,6 +17,8 @@ const (
 	goodCredit = time.Second
 	maxCredit  = 4 * time.Second
 
+	squeezedAbove = 0.3 // of Config.Guard: the wait that begins a handover
+
 	mustEmptyEvery = 500 * time.Millisecond // or the queue is a standing one, however short
 	aftershock     = time.Second            // how long after a disturbance a handover may begin
 	recovered      = 500 * time.Millisecond // without help, which ends a handover
@@ -27,30 +28,18 @@ const (
 	mustSlowTo = 0.9
 )
 
-// The bound, in units of Config.Guard. Gradient controllers such as GCC back off only while
-// delay grows, so it climbs, and at the top it dips and climbs again.
-const (
-	boundClimb = 3.0 // a second, from 1
-	boundTop   = 2.6 // 130 ms by default, which leaves a frame 60 ms for the rest of its way
-	boundDip   = 0.8
-	boundFloor = 0.3
-
-	// A flow is ahead of schedule if it sends less than expectedPace of its usual rate, which falls by paceFall a second.
-	expectedPace = 0.7
-	paceFall     = 0.25
-)
-
 // standing is a flow's record with the guard.
 type standing struct {
 	credit  time.Duration
 	emptied shaper.Instant
 	worst   time.Duration // delay since the last review
-	arrived shaper.Bytes  // since the last review
-	rate    float64       // bytes a second, lately
-	usual   float64       // the same over a longer time, and frozen during a handover
+	held    bool          // as its last packet was
+	meter
 
 	since  shaper.Instant // the handover's start, or 0
 	helped shaper.Instant
+	before float64 // its usual rate at the start
+	bound  bound
 }
 
 func (s *standing) inHandover() bool { return s.since != 0 }
@@ -66,20 +55,6 @@ func (s *standing) signalled(tcp bool) {
 	}
 }
 
-// bound returns how long the flow's packets may wait at this point of its handover.
-func (s *standing) bound(guard time.Duration, now shaper.Instant) time.Duration {
-	age := now.Sub(s.since).Seconds()
-	bound := 1 + boundClimb*age
-	if over := bound - boundTop; over > 0 {
-		bound = boundTop - boundDip + math.Mod(over, boundDip)
-	}
-	// A window-based sender slows down at once, and more delay would only pile frames up behind its window.
-	if pace := s.rate / s.usual / max(expectedPace-paceFall*age, 0.1); pace < 1 {
-		bound = max(bound*pace*pace*pace, boundFloor)
-	}
-	return time.Duration(bound * float64(guard))
-}
-
 // overdue returns a flow that the guard serves now, if there is one.
 func (t *tin) overdue(now shaper.Instant) (worst *flow) {
 	var most time.Duration
@@ -87,7 +62,7 @@ func (t *tin) overdue(now shaper.Instant) (worst *flow) {
 		if f.head == nil {
 			continue
 		}
-		if over := f.waited(now) - f.standing.bound(t.s.cfg.Guard, now); over > most {
+		if over := f.waited(now) - time.Duration(f.standing.bound.level*float64(t.s.cfg.Guard)); over > most {
 			worst, most = f, over
 		}
 	}
@@ -99,20 +74,19 @@ func (t *tin) overdue(now shaper.Instant) (worst *flow) {
 
 func (t *tin) reviewStanding(f *flow, now shaper.Instant, elapsed time.Duration, sending bool) {
 	s, guard := &f.standing, t.s.cfg.Guard
-	rate := float64(s.arrived) / elapsed.Seconds()
-	s.rate = smooth(s.rate, rate, elapsed, 150*time.Millisecond)
+	s.update(elapsed)
 	worst := max(s.worst, f.waited(now))
-	s.arrived, s.worst = 0, 0
+	s.worst = 0
 
 	if s.inHandover() {
+		t.steer(f, now, elapsed, worst)
 		t.reviewHandover(f, now, elapsed)
 		return
 	}
-	s.usual = max(smooth(s.usual, rate, elapsed, 300*time.Millisecond), 1)
-	squeezed := now.Sub(t.disturbed) < aftershock && float64(worst) > boundFloor*float64(guard)
+	squeezed := now.Sub(t.disturbed) < aftershock && float64(worst) > squeezedAbove*float64(guard)
 	switch {
 	case squeezed && f.age == old && s.good() && len(t.guarded) < maxGuarded:
-		s.since, s.helped = now, now
+		s.since, s.helped, s.before, s.bound = now, now, s.usual, bound{level: boundStart}
 		t.guarded = append(t.guarded, f)
 		t.stats.Handovers++
 	case worst > guard || f.head != nil && now.Sub(s.emptied) > mustEmptyEvery:
@@ -127,11 +101,12 @@ func (t *tin) reviewHandover(f *flow, now shaper.Instant, elapsed time.Duration)
 	unaided := now.Sub(s.helped)
 	if unaided < recovered/5 {
 		s.credit -= elapsed
-		if now.Sub(s.since) > mustSlowBy && s.rate > mustSlowTo*s.usual {
+		if now.Sub(s.since) > mustSlowBy && s.usual > mustSlowTo*s.before {
 			s.credit = -maxCredit
 		}
 	}
-	if s.credit <= 0 || unaided > recovered && f.waited(now) < t.s.cfg.Guard/2 || now.Sub(s.since) > 2*maxCredit {
+	settled := unaided > recovered && f.waited(now) < t.s.cfg.Guard/2 && !s.held
+	if s.credit <= 0 || settled || now.Sub(s.since) > 2*maxCredit {
 		t.endHandover(f)
 	}
 }
@@ -142,9 +117,4 @@ func (t *tin) endHandover(f *flow) {
 		i := slices.Index(t.guarded, f)
 		t.guarded = slices.Delete(t.guarded, i, i+1)
 	}
-}
-
-// smooth moves an average towards a sample, forgetting the past over about the given time.
-func smooth(average, sample float64, elapsed, memory time.Duration) float64 {
-	return average + (sample-average)*float64(elapsed)/float64(elapsed+memory)
 }

@@ -24,6 +24,9 @@ type Packet struct {
 	// AQM then drops the flow's next arrival in its place.
 	Promised shaper.Instant
 
+	// Held says that the flow's feedback is being held back, so a short queue is no sign that it has slowed down.
+	Held bool
+
 	// These belong to the caller; the scheduler does not read them.
 	Verified bool // its checksums are known to be good
 	Owner    uint16

@@ -39,6 +39,7 @@ func (t *tin) observe(f *flow, p *Packet, now shaper.Instant) {
 	leaked := shaper.Bytes(max(now.Sub(f.seen), 0) / lightLeak)
 	f.level = min(max(f.level-leaked, 0)+p.Wire, 2*lightBurst)
 	f.standing.arrived += p.Wire
+	f.standing.held = p.Held
 	if f.level > lightBurst {
 		if f.busy = now; f.age == light {
 			t.arrive(f, now)

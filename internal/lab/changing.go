@@ -13,6 +13,9 @@ import (
 const (
 	traceFor = 40 * time.Second
 
+	// dropFor is the least time for which a stream is watched after a fall, as a lull can hide a second stall.
+	dropFor = 12 * time.Second
+
 	// followWithin is how long auto has after each step before it is judged.
 	followWithin = 8 * time.Second
 	judgeFor     = 6 * time.Second
@@ -74,7 +77,8 @@ func drop(t *trial, c traffic.Controller, factor shaper.Rate) {
 	before := traffic.Rates(t.ctx, time.Second, &stream.Meter)[0]
 	start := time.Now()
 	t.check(t.bed.SetRates(t.Rate/factor, 0))
-	t.settle(stream, 40*time.Second)
+	t.sleep(dropFor)
+	t.settle(stream, 30*time.Second)
 	t.recordStream(stream, start)
 	t.recordRate("stream_before", before)
 	stop("", start)

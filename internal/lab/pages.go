@@ -56,14 +56,12 @@ var pageScenarios = []Scenario{
 	{
 		Name: "doubling", About: "the time in which a new flow's weight doubles, from 60 ms to 1 s",
 		Defaults: Params{Pages: threePages[1:2], Systems: []testbed.System{"confucius"}}, takes: []input{controllers, pages},
-		cases: func(p *Params) (cases []testCase) {
-			for _, doubling := range []string{"60ms", "125ms", "250ms", "500ms", "1s"} {
-				cases = append(cases, eachController(p, doubling, pageLoads{pages: p.Pages}, func(s *testbed.Spec) {
-					s.Extra = "[confucius]\ndoubling = '" + doubling + "'\n"
-				})...)
-			}
-			return cases
-		},
+		cases: sweep("doubling", "60ms", "125ms", "250ms", "500ms", "1s"),
+	},
+	{
+		Name: "guard", About: "the guard's scale, from 25 ms to 200 ms",
+		Defaults: Params{Pages: threePages, Systems: []testbed.System{"confucius"}}, takes: []input{controllers, pages},
+		cases: sweep("guard", "25ms", "50ms", "75ms", "125ms", "200ms"),
 	},
 	{
 		Name: "streams", About: "1 to 5 streams while a page loads; stall is their mean",
@@ -80,6 +78,18 @@ var pageScenarios = []Scenario{
 		Defaults: Params{Pages: threePages}, takes: []input{pages},
 		cases: func(*Params) []testCase { return []testCase{{label: "4 downloads", run: pagesAgainstDownloads}} },
 	},
+}
+
+// sweep tries each value for a key of [confucius].
+func sweep(key string, values ...string) func(*Params) []testCase {
+	return func(p *Params) (cases []testCase) {
+		for _, value := range values {
+			cases = append(cases, eachController(p, value, pageLoads{pages: p.Pages}, func(s *testbed.Spec) {
+				s.Extra = fmt.Sprintf("[confucius]\n%s = '%s'\n", key, value)
+			})...)
+		}
+		return cases
+	}
 }
 
 func eachPage(p *Params, pages ...traffic.Page) (cases []testCase) {

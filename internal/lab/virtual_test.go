@@ -3,9 +3,11 @@ package lab
 import (
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"confucius-gw/internal/lab/testbed"
 	"confucius-gw/internal/lab/traffic"
+	"confucius-gw/internal/testkit"
 	"confucius-gw/shaper"
 )
 
@@ -46,6 +48,26 @@ func TestStreamsSurvivePages(t *testing.T) {
 	}
 }
 
+func TestCopaSurvivesALongPath(t *testing.T) {
+	mean := simulate(t, "pages", Params{Rate: 50 * shaper.Mbit, RTT: 80 * time.Millisecond, Controllers: []traffic.Controller{traffic.Copa}})
+	if ours, fq := mean("copa", "confucius", "stall_ms"), mean("copa", "fq", "stall_ms"); ours > fq/4 {
+		t.Errorf("stall is %.0f ms, and %.0f with fq", ours, fq)
+	}
+}
+
+func TestStreamsSurviveARealPage(t *testing.T) {
+	page, err := traffic.OpenPage(testkit.Data(t, "pages/cnet.har")[0])
+	if err != nil {
+		t.Fatal(err)
+	}
+	mean := simulate(t, "page", Params{Pages: []traffic.Page{page}})
+	for _, label := range []string{"copa cnet", "gcc cnet"} {
+		if ours, fq := mean(label, "confucius", "worst_frame_ms"), mean(label, "fq", "worst_frame_ms"); ours > 250 || ours > fq {
+			t.Errorf("%s: the worst frame took %.0f ms, and %.0f with fq", label, ours, fq)
+		}
+	}
+}
+
 func TestPagesAreNotHeldBackForDownloads(t *testing.T) {
 	mean := simulate(t, "downloads", Params{})
 	if ours, fq := mean("4 downloads", "confucius", "page_ms"), mean("4 downloads", "fq", "page_ms"); ours > 1.2*fq {
@@ -56,6 +78,13 @@ func TestPagesAreNotHeldBackForDownloads(t *testing.T) {
 func TestZhugeShortensGCCsStall(t *testing.T) {
 	mean := simulate(t, "drop", Params{Rate: 15 * shaper.Mbit, Controllers: []traffic.Controller{traffic.GCC}})
 	if with, without := mean("gcc 1/5", "zhuge", "stall_ms"), mean("gcc 1/5", "confucius", "stall_ms"); with > without/2 {
+		t.Errorf("stall is %.0f ms with Zhuge and %.0f without", with, without)
+	}
+}
+
+func TestZhugeShortensCopasStall(t *testing.T) {
+	mean := simulate(t, "drop", Params{Controllers: []traffic.Controller{traffic.Copa}})
+	if with, without := mean("copa 1/15", "zhuge", "stall_ms"), mean("copa 1/15", "confucius", "stall_ms"); with > without*3/4 {
 		t.Errorf("stall is %.0f ms with Zhuge and %.0f without", with, without)
 	}
 }

@@ -94,7 +94,8 @@ func (h *Helper) Foretell(p *sched.Packet, q Queue, now shaper.Instant) {
 	delay := f.teller.predict(q, p.Wire, now)
 	p.Foretold = now.Add(delay)
 	if !f.media {
-		f.delays.foretold(delay, p.Wire, now)
+		f.delays.foretold(delay, p.Wire, q.Fair, now)
+		p.Held = f.delays.drain.hold > 0
 	} else if seq, ssrc, ok := h.sequenceOf(p); ok {
 		if f.rtp == nil {
 			f.rtp = newReporter()

@@ -2,6 +2,7 @@ package zhuge
 
 import (
 	"encoding/binary"
+	"math/rand/v2"
 	"slices"
 	"testing"
 	"time"
@@ -69,8 +70,53 @@ func TestFeedbackIsHeldInOrderWithinTheCapAndNotForEver(t *testing.T) {
 		}
 		last, longest = until, max(longest, hold)
 	}
-	if longest != MaxHold {
+	if longest < ripple {
 		t.Errorf("the longest hold was %v", longest)
+	}
+}
+
+// holds shows a delayer one packet and its acknowledgement every 5 ms. The queue depends on the hold of a round trip ago.
+func holds(span time.Duration, queue func(at, hold time.Duration) time.Duration) (all []time.Duration) {
+	const step, lag = 5 * ms, 10
+	var d delayer
+	ack, random := packet(down.Reverse().TCP(layers.TCP{ACK: true}, nil), start), rand.New(rand.NewPCG(1, 1))
+	all = make([]time.Duration, lag)
+	for at := time.Duration(0); at < span; at += step {
+		delay, share := queue(at, all[len(all)-lag]), shaper.RateOf(1500, step)
+		if delay == 0 {
+			share *= 10 // the link has recovered
+		}
+		d.foretold(max(delay, 0), 1500, share, start.Add(at))
+		all = append(all, d.hold(ack, start.Add(at), random).Sub(start.Add(at)))
+	}
+	return all
+}
+
+func TestHoldsTakeOverAWindowsQueueAndEndWithIt(t *testing.T) {
+	windowOf := func(size, until time.Duration) func(at, hold time.Duration) time.Duration {
+		return func(at, hold time.Duration) time.Duration {
+			if at > until {
+				return 0
+			}
+			return size - hold
+		}
+	}
+	for name, c := range map[string]struct {
+		span        time.Duration
+		queue       func(at, hold time.Duration) time.Duration
+		least, most time.Duration
+	}{
+		"a deep queue":       {4 * time.Second, windowOf(600*ms, time.Hour), 550 * ms, 600 * ms},
+		"one beyond the cap": {8 * time.Second, windowOf(3*time.Second, time.Hour), MaxHold, MaxHold},
+		"a shallow one":      {4 * time.Second, windowOf(90*ms, time.Hour), 0, 0},
+		"after it has gone":  {4700 * ms, windowOf(600*ms, 4*time.Second), 0, 0},
+		"after the limit":    {drainLimit + 700*ms, windowOf(600*ms, time.Hour), 0, maxWarning},
+		"a paced sender's":   {4 * time.Second, func(_, _ time.Duration) time.Duration { return 600 * ms }, 0, ripple + maxWarning},
+	} {
+		all := holds(c.span, c.queue)
+		if last := all[len(all)-1]; last < c.least || last > c.most || slices.Max(all) > MaxHold {
+			t.Errorf("%s: held for %v in the end, and at most %v", name, last, slices.Max(all))
+		}
 	}
 }
 

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"sync"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -38,7 +37,7 @@ func Uniform(n int, size shaper.Bytes) Page {
 
 // browserConn sends requests without waiting for earlier answers, as HTTP/2 does.
 type browserConn struct {
-	mu   sync.Mutex
+	busy chan struct{} // a lock that may be held over a dial in virtual time, as a mutex may not
 	conn net.Conn
 	turn chan struct{} // closed when the latest request has been answered
 }
@@ -57,7 +56,7 @@ func (p Path) Load(ctx context.Context, page Page, meter *Meter) (time.Duration,
 	start := time.Now()
 	for i, r := range page.Requests {
 		if conns[r.Connection] == nil {
-			conns[r.Connection] = &browserConn{}
+			conns[r.Connection] = &browserConn{busy: make(chan struct{}, 1)}
 		}
 		c := conns[r.Connection]
 		done[i] = make(chan struct{})
@@ -86,8 +85,8 @@ func (p Path) Load(ctx context.Context, page Page, meter *Meter) (time.Duration,
 }
 
 func (c *browserConn) ask(ctx context.Context, p Path, server net.Addr, size shaper.Bytes, done chan struct{}) (previous chan struct{}, err error) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	c.busy <- struct{}{}
+	defer func() { <-c.busy }()
 	if c.conn == nil {
 		conn, err := p.Client.DialTCP(ctx, AddrOf(server), p.Socket)
 		if err != nil {
