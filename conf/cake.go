@@ -27,20 +27,21 @@ var cakeSwitches = map[string]func(*Direction){
 // A keyword that cannot apply goes to refuse, and reading goes on if that returns nil.
 func (d *Direction) applyCake(words []string, tc bool, refuse func(error) error) error {
 	for len(words) > 0 {
-		word, argument := fold(words[0]), ""
+		word := fold(words[0])
 		words = words[1:]
 		switch word {
-		case "bandwidth", "rtt", "overhead", "mpu", "memlimit", "fwmark":
+		case "bandwidth", "rtt", "overhead", "mpu", "memlimit":
 			if len(words) == 0 {
 				return fmt.Errorf("%s needs a value after it", word)
 			}
-			argument, words = words[0], words[1:]
+			argument := words[0]
+			words = words[1:]
 			if err := d.applyCakeValue(word, argument, tc); err != nil {
 				return fmt.Errorf("%s %s: %w", word, argument, err)
 			}
-			if word != "fwmark" {
-				continue
-			}
+			continue
+		case "fwmark":
+			words = words[min(1, len(words)):] // its mask goes with it
 		}
 		if err := d.applyCakeWord(word); err != nil {
 			if err = refuse(err); err != nil {

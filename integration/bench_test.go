@@ -195,6 +195,17 @@ func BenchmarkSmallPackets(b *testing.B) {
 	})
 }
 
+// roundTrip returns ping's median in ms. The kernel echoes and takes the time, so no wake-ups but the gateway's are counted.
+func (h *home) roundTrip(prefix string) float64 {
+	var trips []float64
+	for _, m := range regexp.MustCompile(`time=(\S+)`).FindAllStringSubmatch(h.sh(h.Clients[0], prefix+"ping -nc150 -i0.02 198.51.100.1"), -1) {
+		trip, err := strconv.ParseFloat(m[1], 64)
+		must(h.t, err)
+		trips = append(trips, trip)
+	}
+	return slices.Sorted(slices.Values(trips))[len(trips)/2]
+}
+
 func BenchmarkIdle(b *testing.B) {
 	h := newHome(b)
 	compare(h, defaults, []string{"gateway", "bare", "nothing"}, func(context.Context) figures {
@@ -205,14 +216,12 @@ func BenchmarkIdle(b *testing.B) {
 		if h.gateway != nil {
 			f["% of a core"] = 100 * (h.cpuTime() - cpu).Seconds() / benchFor.Seconds()
 		}
-		// With ping the kernel echoes and takes the time, so no wake-ups but the gateway's are counted.
-		var trips []float64
-		for _, m := range regexp.MustCompile(`time=(\S+)`).FindAllStringSubmatch(h.sh(h.Clients[0], "ping -nc150 -i0.02 198.51.100.1"), -1) {
-			trip, err := strconv.ParseFloat(m[1], 64)
-			must(b, err)
-			trips = append(trips, trip)
+		f["round trip ms"] = h.roundTrip("")
+		// On one core no packet has to wake another, which shows what those wake-ups cost.
+		if h.gateway != nil {
+			h.sh(h.Gateway, fmt.Sprint("taskset -ap 1 ", h.gateway.PID()))
 		}
-		f["round trip ms"] = slices.Sorted(slices.Values(trips))[len(trips)/2]
+		f["the same on one core"] = h.roundTrip("taskset 1 ")
 		return f
 	})
 }

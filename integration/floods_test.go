@@ -75,8 +75,12 @@ var floods = map[string]func(h *home, packets int){
 		header.TCP(packet[20:]).SetChecksum(info.PseudoSum())
 		virtio := [10]byte{unix.VIRTIO_NET_HDR_F_NEEDS_CSUM, unix.VIRTIO_NET_HDR_GSO_TCPV4}
 		for i := range n / segments {
-			// Every tenth has more segments than one read can take.
-			for j, field := range []int{54, map[bool]int{true: 1, false: size}[i%10 == 0], 34, 16} {
+			mss := size
+			if i%10 == 0 {
+				mss = 1 // which makes more segments than one read can take
+			}
+			const headers, transport = 54, 34 // offsets in the frame
+			for j, field := range []int{headers, mss, transport, header.TCPChecksumOffset} {
 				bin.NativeEndian.PutUint16(virtio[2+2*j:], uint16(field))
 			}
 			send(virtio, packet)

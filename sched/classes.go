@@ -138,11 +138,13 @@ func (t *tin) examine(now shaper.Instant, elapsed time.Duration) {
 		sum, rtt := sums[c], t.s.cfg.RTT.Seconds()
 		own, queue := m.delay/rtt, sum.delay/sum.flows/rtt
 		excess := m.bytes/max(sum.bytes, 1) - 1/sum.flows
-		switch {
+		heavy, slight := excess >= hysteresis, excess <= -hysteresis
 		// A flow is not blamed for a queue that its class built, nor for an overshoot while it has credit with the guard.
-		case c < highClass && !f.standing.good() && own > classTargets[c] && (excess >= hysteresis || excess > -hysteresis && queue > classTargets[c+1]):
+		blamed := own > classTargets[c] && !f.standing.good()
+		switch {
+		case c < highClass && blamed && (heavy || !slight && queue > classTargets[c+1]):
 			t.classes.move(f, c+1)
-		case c > lowClass && (excess <= -hysteresis && own < classTargets[c] || queue < classTargets[c-1]):
+		case c > lowClass && (slight && own < classTargets[c] || queue < classTargets[c-1]):
 			t.classes.move(f, c-1)
 		}
 	}

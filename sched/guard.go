@@ -9,7 +9,7 @@ import (
 
 // The ramp is open-loop: it does not notice a sender that backs off more slowly than its share
 // shrinks. The guard closes the loop. During a handover, a flow in good standing is served out
-// of turn whenever its first packet has waited longer than a bound.
+// of turn whenever its first packet has waited longer than a bound, which bound.go steers.
 const (
 	maxGuarded = 16
 
@@ -33,7 +33,7 @@ type standing struct {
 	credit  time.Duration
 	emptied shaper.Instant
 	worst   time.Duration // delay since the last review
-	held    bool          // as its last packet was
+	held    bool          // Packet.Held of its last packet
 	meter
 
 	since  shaper.Instant // the handover's start, or 0

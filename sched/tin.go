@@ -143,7 +143,7 @@ func (t *tin) youngest(set int) *flow {
 func (t *tin) dequeue(now shaper.Instant) *Packet {
 	t.reviewIfDue(now)
 	f := t.overdue(now)
-	payer := (*flow)(nil)
+	var payer *flow // whose turn this uses up; nobody's if the guard gave it
 	if f == nil {
 		payer = t.nextTurn(now)
 		f = t.classes.oldestBeside(payer)
@@ -170,6 +170,12 @@ func (t *tin) dequeue(now shaper.Instant) *Packet {
 	} else {
 		t.stats.GuardedPackets++
 	}
+	t.departed(f, p, now)
+	return p
+}
+
+// departed does the bookkeeping for a packet that is leaving f.
+func (t *tin) departed(f *flow, p *Packet, now shaper.Instant) {
 	if f.head == nil {
 		f.cobalt.emptied(&t.aqm, now)
 		f.standing.emptied = now
@@ -182,7 +188,6 @@ func (t *tin) dequeue(now shaper.Instant) *Packet {
 	f.standing.worst = max(f.standing.worst, delay)
 	t.allowance = min(t.allowance+p.Wire/4, maxAllowance)
 	t.stats.record(p, delay)
-	return p
 }
 
 // remove takes the packet behind prev, or the first, out of f.

@@ -1,15 +1,13 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"net/netip"
 	"os"
-	"runtime"
-	"runtime/debug"
 
 	"confucius-gw/conf"
+	"confucius-gw/internal/autorate"
 	"confucius-gw/internal/replay"
 )
 
@@ -82,30 +80,11 @@ func runReplay(_ context.Context, args []string) error {
 	if err != nil {
 		return fmt.Errorf("%s: %w", operands[0], err)
 	}
-	if cfg.Download.Speed.Mode == conf.Auto || cfg.Upload.Speed.Mode == conf.Auto {
+	if autorate.Wanted(&cfg) {
 		remark([]string{"a rate of auto is taken as its max_rate, by default unlimited; give -down and -up to see queues"})
 	}
 	if *asJSON {
 		return printJSON(result)
 	}
 	return result.WriteTable(os.Stdout)
-}
-
-// release is set by the Makefile.
-var release string
-
-func version() string {
-	built := "(devel)"
-	if info, ok := debug.ReadBuildInfo(); ok {
-		built = info.Main.Version
-	}
-	return cmp.Or(release, built)
-}
-
-func showVersion(_ context.Context, args []string) error {
-	if _, err := newFlags("confucius-gw version: print the version.").parse(args); err != nil {
-		return err
-	}
-	_, err := fmt.Printf("confucius-gw %s (%s, %s)\n", version(), runtime.Version(), runtime.GOARCH)
-	return err
 }

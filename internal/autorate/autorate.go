@@ -44,6 +44,11 @@ func New() *Line {
 	}
 }
 
+// Wanted reports whether either direction of a config is on auto.
+func Wanted(cfg *conf.Config) bool {
+	return cfg.Download.Speed.Mode == conf.Auto || cfg.Upload.Speed.Mode == conf.Auto
+}
+
 // Configure applies a config. A direction that is new to auto starts at its highest rate, which cannot make the line worse than it was.
 func (l *Line) Configure(cfg *conf.Config) {
 	for i, d := range []*conf.Direction{&cfg.Download, &cfg.Upload} {

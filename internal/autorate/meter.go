@@ -21,8 +21,8 @@ const (
 	// A sender that paused may have sat on our timestamp, so what follows a gap is no sample.
 	maxGap = 100 * time.Millisecond
 
-	// clear is the most delay that still counts as an empty queue.
-	clear = 5 * time.Millisecond
+	// noQueue is the most delay that still counts as an empty queue.
+	noQueue = 5 * time.Millisecond
 )
 
 // delay is the queue beyond the gateway, as far as one server's packets show it.
@@ -126,13 +126,13 @@ func (p *path) echoed(s *sighting) (sent shaper.Instant, ok bool) {
 }
 
 func (p *path) downloadPart(s *sighting, total time.Duration) (part time.Duration, known bool) {
-	if total < clear {
+	if total < noQueue {
 		p.anchor = mark{s.stamp, s.at}
 		return 0, true
 	}
 	part = s.at.Sub(p.anchor.at) - time.Duration(int32(s.stamp-p.anchor.stamp))*time.Millisecond
 	// A part outside the whole means that the server's clock counts something else.
-	if p.anchor.at == 0 || part < -4*clear || part > total+4*clear {
+	if p.anchor.at == 0 || part < -4*noQueue || part > total+4*noQueue {
 		return 0, false
 	}
 	return min(max(part, 0), total), true

@@ -70,7 +70,7 @@ func (s *search) step(upstream bool, total time.Duration) (notQueue bool) {
 	switch {
 	case s.bloated >= bloatTicks:
 		s.state = "draining a queue"
-		if s.testAt != 0 && (delay-s.testedFor).Abs() > clear+s.testedFor/10 {
+		if s.testAt != 0 && (delay-s.testedFor).Abs() > noQueue+s.testedFor/10 {
 			s.testAt, s.testedFor, s.patience = now, delay, fullTest
 		}
 		if s.testAt != 0 && now.Sub(s.testAt) > s.patience {
@@ -92,7 +92,7 @@ func (s *search) cut(now shaper.Instant, delay time.Duration, upstream bool) {
 	}
 	if s.cutAt == 0 {
 		s.before, s.testAt, s.testedFor, s.patience = s.rate, now, delay, routeTest
-	} else if working := delay < s.history[3].delay-clear || !upstream && s.rate < carried.Times(headroom); working ||
+	} else if working := delay < s.history[3].delay-noQueue || !upstream && s.rate < carried.Times(headroom); working ||
 		s.patience == routeTest || now.Sub(s.cutAt) < cutEvery+min(delay, time.Second) {
 		return // the last cut is working, or has yet to show
 	}

@@ -89,14 +89,7 @@ func kernelFeatures(wan string) error {
 }
 
 func trial() error {
-	fd, err := unix.Open("/dev/net/tun", unix.O_RDWR|unix.O_CLOEXEC, 0)
-	if err != nil {
-		return err
-	}
-	defer unix.Close(fd)
-	request, _ := unix.NewIfreq("trial") // the name is short enough
-	request.SetUint16(unix.IFF_TUN)
-	if err := unix.IoctlIfreq(fd, unix.TUNSETIFF, request); err != nil {
+	if err := netlink.LinkAdd(&netlink.Tuntap{LinkAttrs: netlink.LinkAttrs{Name: "trial"}, Mode: netlink.TUNTAP_MODE_TUN}); err != nil {
 		return err
 	}
 	detour, err := tunnel.Open("trial", true)

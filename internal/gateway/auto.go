@@ -5,7 +5,6 @@ import (
 	"log/slog"
 	"time"
 
-	"confucius-gw/conf"
 	"confucius-gw/internal/autorate"
 	"confucius-gw/internal/poll"
 	"confucius-gw/shaper"
@@ -19,29 +18,45 @@ const idleTick = 500 * time.Millisecond
 
 // followRate runs the search for the line's rate until ctx ends.
 func (g *Gateway) followRate(ctx context.Context) {
-	var prober autorate.Prober
-	defer prober.Wait()
-	for blind, pause := 0, autorate.Tick; ; {
+	var f follower
+	defer f.prober.Wait()
+	for pause := autorate.Tick; ; pause = f.tick(ctx, g) {
 		select {
 		case <-ctx.Done():
 			return
 		case <-time.After(pause):
 		}
-		pause = idleTick
-		g.mu.Lock()
-		if g.detour != nil && (g.cfg.Download.Speed.Mode == conf.Auto || g.cfg.Upload.Speed.Mode == conf.Auto) {
-			if g.stepRate(); !g.auto.Idle() || len(g.cfg.Probes) > 0 {
-				pause = autorate.Tick
-			}
-			prober.Probe(ctx, g.cfg.Probes, g.wan)
-			if blind < blindTicks && !g.auto.Blind() {
-				blind = 0
-			} else if blind++; blind == blindTicks {
-				slog.Warn("the line is busy but gives no delay samples, so auto is holding its rate; name a host in [auto] probes, or set a rate")
-			}
-		}
-		g.mu.Unlock()
 	}
+}
+
+// follower is what followRate keeps between ticks.
+type follower struct {
+	prober autorate.Prober
+	blind  int // ticks in a row without samples; it stays at blindTicks, so the warning comes once
+}
+
+// tick takes one step, and returns the pause until the next.
+func (f *follower) tick(ctx context.Context, g *Gateway) time.Duration {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.detour == nil || !autorate.Wanted(&g.cfg) {
+		return idleTick
+	}
+	g.stepRate()
+	f.prober.Probe(ctx, g.cfg.Probes, g.wan)
+	switch {
+	case f.blind == blindTicks:
+	case !g.auto.Blind():
+		f.blind = 0
+	default:
+		if f.blind++; f.blind == blindTicks {
+			slog.Warn("the line is busy but gives no delay samples, so auto is holding its rate; name a host in [auto] probes, or set a rate")
+		}
+	}
+	if g.auto.Idle() && len(g.cfg.Probes) == 0 {
+		return idleTick
+	}
+	return autorate.Tick
 }
 
 func (g *Gateway) stepRate() {

@@ -2,17 +2,10 @@ package lab
 
 import (
 	"bytes"
-	"context"
 	_ "embed"
 	"errors"
-	"fmt"
 	"html/template"
-	"io"
 	"os"
-	"time"
-
-	"confucius-gw/internal/lab/testbed"
-	"confucius-gw/internal/lab/traffic"
 )
 
 //go:embed report.html
@@ -50,30 +43,4 @@ func (r *Result) WritePlot(path string) error {
 		return errors.New("this scenario has no plot")
 	}
 	return os.WriteFile(path, []byte(groups[0][0].svg(800, 300)), 0o644)
-}
-
-// Demo loads one page against one stream on three schedulers side by side.
-func Demo(ctx context.Context, progress io.Writer) (*Result, error) {
-	fmt.Fprintln(progress, "A 60 fps video stream runs on a 20 Mbit/s line, and then a 2 MB page loads over 20 connections.")
-	fmt.Fprint(progress, "Running three schedulers side by side, in real time")
-	ticker := time.NewTicker(500 * time.Millisecond)
-	defer ticker.Stop()
-	var result *Result
-	done := make(chan error)
-	go func() {
-		var err error
-		result, err = pageScenarios[0].Run(ctx, Params{
-			Parallel: 3, Systems: []testbed.System{"fifo", "fq", "confucius"}, Controllers: []traffic.Controller{traffic.Copa},
-		})
-		done <- err
-	}()
-	for {
-		select {
-		case <-ticker.C:
-			fmt.Fprint(progress, ".")
-		case err := <-done:
-			fmt.Fprint(progress, "\n\n")
-			return result, err
-		}
-	}
 }

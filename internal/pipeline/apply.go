@@ -4,6 +4,7 @@ import (
 	"reflect"
 
 	"confucius-gw/conf"
+	"confucius-gw/internal/autorate"
 	"confucius-gw/sched"
 	"confucius-gw/shaper"
 )
@@ -27,7 +28,7 @@ func (p *Pipeline) Apply(cfg conf.Config, now shaper.Instant) {
 
 	p.cfg = cfg
 	p.settings = p.Direction.Of(&p.cfg)
-	p.tapping = p.Tap != nil && (cfg.Download.Speed.Mode == conf.Auto || cfg.Upload.Speed.Mode == conf.Auto)
+	p.tapping = p.Tap != nil && autorate.Wanted(&cfg)
 	if relabel {
 		p.flows.generation++
 	}

@@ -16,10 +16,10 @@ const topFlows = 32
 
 // Snapshot is a copy of a pipeline's state. Taking it is quick; Status does the formatting, on any goroutine.
 type Snapshot struct {
-	head   status.Direction
-	stages []sched.Stats // the line's first
-	hosts  []hostRecord
-	caps   map[string]status.Host // what the config says of each device
+	head    status.Direction
+	stages  []sched.Stats // the line's first
+	hosts   []hostRecord
+	devices map[string]status.Host // what the config says of each device
 }
 
 // Snapshot copies the pipeline's state.
@@ -29,15 +29,15 @@ func (p *Pipeline) Snapshot(now shaper.Instant) Snapshot {
 			Mode: string(p.settings.Speed.Mode), RateBPS: int64(p.Rate()), Scheduler: string(p.settings.Queue.Kind),
 			SentPackets: p.sentPackets, SentBytes: p.sentBytes, DroppedPackets: p.dropped, FilteredACKs: p.filtered,
 		},
-		stages: []sched.Stats{p.main.queue.Stats(now, topFlows)},
-		hosts:  slices.Clone(p.hosts.list),
-		caps:   map[string]status.Host{},
+		stages:  []sched.Stats{p.main.queue.Stats(now, topFlows)},
+		hosts:   slices.Clone(p.hosts.list),
+		devices: map[string]status.Host{},
 	}
 	for i := range s.hosts {
 		s.hosts[i].addresses = slices.Clone(s.hosts[i].addresses)
 	}
 	for i, c := range p.caps {
-		s.caps[p.cfg.Devices[i].Name] = p.describe(&p.cfg.Devices[i])
+		s.devices[p.cfg.Devices[i].Name] = p.describe(&p.cfg.Devices[i])
 		if c != nil {
 			s.stages = append(s.stages, c.queue.Stats(now, 0))
 		}
@@ -91,7 +91,7 @@ func (s *Snapshot) Status() status.Direction {
 }
 
 func (s *Snapshot) hostStatus(r *hostRecord) status.Host {
-	h, configured := s.caps[r.name]
+	h, configured := s.devices[r.name]
 	if !configured {
 		h.Weight = 1
 	}
