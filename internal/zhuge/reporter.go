@@ -17,6 +17,10 @@ const (
 	reportEvery = 40 * time.Millisecond
 	remembered  = 1024 // packets: 300 ms at 30 Mbit/s
 
+	// A packet that waits less than foretellFrom is reported when it has left. GCC builds such queues whenever
+	// it probes a steady line, and a forecast's errors would cost it bitrate there.
+	foretellFrom = 50 * time.Millisecond
+
 	// Forecasts are rounded up to forecastStep. GCC takes packets that arrive within 5 ms of each
 	// other as one sample, so evenly spaced arrivals would tell it little.
 	forecastStep = shaper.Instant(8 * time.Millisecond)
@@ -40,10 +44,10 @@ type fate struct {
 
 // reportable returns from when the packet is reported by its forecast, if it is still queued.
 func (f *fate) reportable() shaper.Instant {
-	if f.foretold.Sub(f.arrived) >= ripple {
+	if f.foretold.Sub(f.arrived) >= foretellFrom {
 		return f.arrived
 	}
-	return f.arrived.Add(ripple)
+	return f.arrived.Add(foretellFrom)
 }
 
 // reporter writes one flow's transport-wide feedback in place of the client. It starts only after it has
