@@ -16,6 +16,10 @@ const (
 	spareAlways    shaper.Bytes = 48 << 10
 	spareEarly     shaper.Bytes = 256 << 10
 	spareIntervals              = 10
+
+	// A drop that a promised packet was spared falls on one in owedSpread of the next arrivals.
+	// The very next would always be the first of a frame.
+	owedSpread = 8
 )
 
 // aqmLimits is COBALT's tuning for one tin.

@@ -21,7 +21,7 @@ type Packet struct {
 	Info     classify.Info
 
 	// Promised, unless 0, is from when the sender may have been told that the packet will arrive.
-	// AQM then drops the flow's next arrival in its place.
+	// AQM then drops one of the flow's next arrivals in its place.
 	Promised shaper.Instant
 
 	// Held says that the flow's feedback is being held back, so a short queue is no sign that it has slowed down.

@@ -69,7 +69,7 @@ func (t *tin) enqueue(p *Packet, now shaper.Instant) {
 	}
 	t.reviewIfDue(now)
 	f := t.flowOf(p, now)
-	if f.owed > 0 && p.Promised != 0 {
+	if f.owed > 0 && p.Promised != 0 && t.s.random.Uint64()%owedSpread == 0 {
 		f.owed--
 		t.discard(p, DropCoDel)
 		return

@@ -8,10 +8,6 @@ const (
 	drainAbove = 150 * time.Millisecond
 	drainAfter = 0.75
 
-	// It leaves the ripple, which is the queue that frames cause on a steady line. That is above CoDel's
-	// usual target, so a sender that needs a loss to slow down still gets one.
-	ripple = 25 * time.Millisecond
-
 	// The hold grows by at most maxGrowth of the time that passes, so feedback never stops. It eases off
 	// over the last easeOver of the queue, or it would overshoot by a round trip.
 	maxGrowth = 0.75

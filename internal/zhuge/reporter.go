@@ -17,18 +17,15 @@ const (
 	reportEvery = 40 * time.Millisecond
 	remembered  = 1024 // packets: 300 ms at 30 Mbit/s
 
-	// A packet that waits less than foretellFrom is reported when it has left. GCC builds such queues whenever
-	// it probes a steady line, and a forecast's errors would cost it bitrate there.
-	foretellFrom = 50 * time.Millisecond
-
 	// Forecasts are rounded up to forecastStep. GCC takes packets that arrive within 5 ms of each
 	// other as one sample, so evenly spaced arrivals would tell it little.
 	forecastStep = shaper.Instant(8 * time.Millisecond)
 
 	// GCC settles at 85% of the rate that it is told of, and would take many seconds to work off what it
 	// sent before it knew. So the part of a forecast beyond overstateFrom is added overstate times more.
-	overstate     = 2
-	overstateFrom = 100 * time.Millisecond
+	// Only a fall in the rate goes that far; a hiccup must not.
+	overstate     = 4
+	overstateFrom = 300 * time.Millisecond
 
 	// clientGone ends our reports once the client's own stop, so that a sender is not kept going by us alone.
 	clientGone = 2 * time.Second
@@ -44,10 +41,10 @@ type fate struct {
 
 // reportable returns from when the packet is reported by its forecast, if it is still queued.
 func (f *fate) reportable() shaper.Instant {
-	if f.foretold.Sub(f.arrived) >= foretellFrom {
+	if f.foretold.Sub(f.arrived) >= ripple {
 		return f.arrived
 	}
-	return f.arrived.Add(foretellFrom)
+	return f.arrived.Add(ripple)
 }
 
 // reporter writes one flow's transport-wide feedback in place of the client. It starts only after it has

@@ -55,8 +55,8 @@ func (t *teller) predict(q Queue, size shaper.Bytes, now shaper.Instant) time.Du
 	}
 	rate := shaper.RateOf(bytes, busy)
 	if q.Link != shaper.Unlimited {
-		// The scheduler knows of a new rate at once, where the window would need 40 ms.
-		rate = min(max(rate, q.Fair*2/3), q.Link)
+		// The scheduler knows of a new rate at once, where the window would need 40 ms, and is not misled by a hiccup.
+		rate = min(max(rate, q.Fair), q.Link)
 	}
 	long := rate.TimeFor(max(q.Bytes-burst, 0))
 	short := max(now.Sub(max(q.Since, t.last)), 0)

@@ -20,6 +20,10 @@ import (
 const (
 	maxFlows    = 256
 	forgetAfter = 10 * time.Second
+
+	// ripple is the queue that frames and AQM cause on a steady line. Telling senders of it early
+	// only adds noise, which costs a helped flow bitrate.
+	ripple = 25 * time.Millisecond
 )
 
 // Helper is shared by both directions' loops. Only packets of the hosts in [zhuge] take its lock.
