@@ -101,7 +101,8 @@ func (r *Resolver) resolve(q Query) Answer {
 			sure = false
 		case !r.complained:
 			r.complained = true
-			slog.Warn("conntrack is unavailable, so devices behind NAT count as one host; try `modprobe nf_conntrack_netlink`", "error", err)
+			slog.Warn("conntrack is unavailable, so devices behind NAT count as one host; try `modprobe nf_conntrack_netlink`",
+				"error", err.Error()) // as a value, the library's error would print its stack
 		}
 	}
 	host := r.neighbours.host(addr)
