@@ -23,9 +23,9 @@ const (
 
 	// GCC settles at 85% of the rate that it is told of, and would take many seconds to work off what it
 	// sent before it knew. So the part of a forecast beyond overstateFrom is added overstate times more.
-	// Only a fall in the rate goes that far; a hiccup must not.
-	overstate     = 4
-	overstateFrom = 300 * time.Millisecond
+	// Starting later lets GCC settle behind a standing queue, and stall for many seconds.
+	overstate     = 2
+	overstateFrom = 100 * time.Millisecond
 
 	// clientGone ends our reports once the client's own stop, so that a sender is not kept going by us alone.
 	clientGone = 2 * time.Second

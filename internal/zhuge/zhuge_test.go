@@ -155,7 +155,7 @@ func TestReportsAreWrittenEarlyAndTellOfDrops(t *testing.T) {
 	}
 	for seq := range uint16(3) {
 		p := packet(media(seq), start)
-		if h.Foretell(p, queueOf(100*ms+time.Duration(seq)*150*ms, start), start); seq == 1 {
+		if h.Foretell(p, queueOf(time.Duration(seq+1)*100*ms, start), start); seq == 1 {
 			h.Dropped(p)
 		}
 	}
@@ -170,7 +170,7 @@ func TestReportsAreWrittenEarlyAndTellOfDrops(t *testing.T) {
 	}
 	first := time.Duration(report.ReferenceTime)*64*ms + time.Duration(report.RecvDeltas[0].Delta)*time.Microsecond
 	if report.SenderSSRC != 9 || report.BaseSequenceNumber != 0 || report.PacketStatusCount != 3 || len(report.RecvDeltas) != 2 ||
-		first != 5104*ms || report.RecvDeltas[1].Delta != 704_000 {
+		first != 5104*ms || report.RecvDeltas[1].Delta != 600_000 {
 		t.Errorf("first arrival at %v in %v", first, report)
 	}
 
