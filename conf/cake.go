@@ -27,21 +27,20 @@ var cakeSwitches = map[string]func(*Direction){
 // A keyword that cannot apply goes to refuse, and reading goes on if that returns nil.
 func (d *Direction) applyCake(words []string, tc bool, refuse func(error) error) error {
 	for len(words) > 0 {
-		word := fold(words[0])
+		word, argument := fold(words[0]), ""
 		words = words[1:]
 		switch word {
-		case "bandwidth", "rtt", "overhead", "mpu", "memlimit":
+		case "bandwidth", "rtt", "overhead", "mpu", "memlimit", "fwmark":
 			if len(words) == 0 {
 				return fmt.Errorf("%s needs a value after it", word)
 			}
-			argument := words[0]
-			words = words[1:]
+			argument, words = words[0], words[1:]
 			if err := d.applyCakeValue(word, argument, tc); err != nil {
 				return fmt.Errorf("%s %s: %w", word, argument, err)
 			}
-			continue
-		case "fwmark":
-			words = words[min(1, len(words)):] // its mask goes with it
+			if word != "fwmark" {
+				continue
+			}
 		}
 		if err := d.applyCakeWord(word); err != nil {
 			if err = refuse(err); err != nil {
