@@ -57,9 +57,13 @@ type figures map[string]float64
 
 // compare takes turns between the contenders, and prints the median and range of each figure.
 func compare(h *home, rate shaper.Rate, names []string, measure func(context.Context) figures) {
+	compareTimes(h, benchRepeats, rate, names, measure)
+}
+
+func compareTimes(h *home, repeats int, rate shaper.Rate, names []string, measure func(context.Context) figures) {
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(16)) // or the probe would wait for the bulk flows' goroutines
 	all := map[string][]float64{}
-	for range benchRepeats {
+	for range repeats {
 		for _, name := range names {
 			h.gateway = nil
 			stop := contenders[name](h, rate)
@@ -192,37 +196,6 @@ func BenchmarkSmallPackets(b *testing.B) {
 			_, _, err = client.ReadFrom(buf)
 		}
 		return figures{"thousand packets/s": float64(n) / benchFor.Seconds() / 1000}
-	})
-}
-
-// roundTrip returns ping's median in ms. The kernel echoes and takes the time, so no wake-ups but the gateway's are counted.
-func (h *home) roundTrip(prefix string) float64 {
-	var trips []float64
-	for _, m := range regexp.MustCompile(`time=(\S+)`).FindAllStringSubmatch(h.sh(h.Clients[0], prefix+"ping -nc150 -i0.02 198.51.100.1"), -1) {
-		trip, err := strconv.ParseFloat(m[1], 64)
-		must(h.t, err)
-		trips = append(trips, trip)
-	}
-	return slices.Sorted(slices.Values(trips))[len(trips)/2]
-}
-
-func BenchmarkIdle(b *testing.B) {
-	h := newHome(b)
-	compare(h, defaults, []string{"gateway", "bare", "nothing"}, func(context.Context) figures {
-		time.Sleep(time.Second)
-		cpu := h.cpuTime()
-		time.Sleep(benchFor)
-		f := figures{}
-		if h.gateway != nil {
-			f["% of a core"] = 100 * (h.cpuTime() - cpu).Seconds() / benchFor.Seconds()
-		}
-		f["round trip ms"] = h.roundTrip("")
-		// On one core no packet has to wake another, which shows what those wake-ups cost.
-		if h.gateway != nil {
-			h.sh(h.Gateway, fmt.Sprint("taskset -ap 1 ", h.gateway.PID()))
-		}
-		f["the same on one core"] = h.roundTrip("taskset 1 ")
-		return f
 	})
 }
 

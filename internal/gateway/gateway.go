@@ -11,6 +11,7 @@ import (
 	"confucius-gw/internal/autorate"
 	"confucius-gw/internal/lanhost"
 	"confucius-gw/internal/pipeline"
+	"confucius-gw/internal/poll"
 	"confucius-gw/internal/zhuge"
 	"confucius-gw/shaper"
 	"confucius-gw/tunnel"
@@ -21,11 +22,11 @@ type Gateway struct {
 	version  string
 	started  time.Time
 	loops    [2]*loop
+	crew     *crew
 	zhuge    *zhuge.Helper
 	resolver lanhost.Resolver
 	stop     context.CancelFunc
 	helpers  sync.WaitGroup
-	running  sync.WaitGroup
 
 	mu     sync.Mutex // the packet loops never take it
 	cfg    conf.Config
@@ -37,20 +38,20 @@ type Gateway struct {
 
 // New starts a gateway's goroutines. It changes nothing on the host until Run.
 func New(cfg conf.Config, version string) (*Gateway, error) {
-	g := &Gateway{version: version, started: time.Now(), zhuge: zhuge.New(), auto: autorate.New(), wan: cfg.Interface}
-	for _, d := range pipeline.Directions {
-		var err error
-		g.loops[d], err = newLoop(pipeline.New(cfg, pipeline.Options{
-			Direction: d, Seed: rand.Uint64(), Lookup: lanhost.NewLine(), Zhuge: g.zhuge, Tap: g.auto.Taps[d],
-		}))
-		if err != nil {
-			return nil, err
-		}
+	crew, err := newCrew(poll.ThreadTime)
+	if err != nil {
+		return nil, err
 	}
+	g := &Gateway{version: version, started: time.Now(), crew: crew, zhuge: zhuge.New(), auto: autorate.New(), wan: cfg.Interface}
+	for _, d := range pipeline.Directions {
+		g.loops[d] = newLoop(pipeline.New(cfg, pipeline.Options{
+			Direction: d, Seed: rand.Uint64(), Lookup: lanhost.NewLine(), Zhuge: g.zhuge, Tap: g.auto.Taps[d],
+		}), crew.wake)
+	}
+	crew.start(g.loops)
 	ctx, stop := context.WithCancel(context.Background())
 	g.stop = stop
 	for _, l := range g.loops {
-		g.running.Go(l.run)
 		g.helpers.Go(func() { g.resolver.Serve(ctx, l.pipe.Lookup) })
 	}
 	g.apply(cfg)
@@ -62,13 +63,7 @@ func New(cfg conf.Config, version string) (*Gateway, error) {
 func (g *Gateway) Close() {
 	g.stop()
 	g.helpers.Wait()
-	for _, l := range g.loops {
-		l.do(func(shaper.Instant) { l.stopped = true })
-	}
-	g.running.Wait()
-	for _, l := range g.loops {
-		l.waiter.Close()
-	}
+	g.crew.stop()
 	g.resolver.Close()
 }
 

@@ -3,8 +3,6 @@ package gateway
 import (
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"confucius-gw/internal/pipeline"
 	"confucius-gw/internal/poll"
 	"confucius-gw/sched"
@@ -23,28 +21,27 @@ const (
 	longBurst = 32
 )
 
-// loop moves one direction's packets. Its goroutine owns every field; others go through do.
+// loop moves one direction's packets. The thread that turns it owns every field; others go through do.
 type loop struct {
 	pipe     *pipeline.Pipeline
-	waiter   *poll.Waiter
 	commands chan func(now shaper.Instant)
+	wake     func()
 
 	port    *tunnel.Port // nil while there is no detour
+	state   poll.State   // of the port
 	diverts bool         // whether to send heartbeats
-	stopped bool
+	beat    shaper.Instant
 
 	taken   []*sched.Packet
 	batch   []tunnel.Outgoing
 	refused uint64
 
-	beat    shaper.Instant
-	cpuTime time.Duration
-	cpu     float64
+	reads int     // since its thread last measured the CPU
+	cpu   float64 // its part of a core
 }
 
-func newLoop(pipe *pipeline.Pipeline) (*loop, error) {
-	waiter, err := poll.NewWaiter()
-	return &loop{pipe: pipe, waiter: waiter, commands: make(chan func(shaper.Instant), 8)}, err
+func newLoop(pipe *pipeline.Pipeline, wake func()) *loop {
+	return &loop{pipe: pipe, wake: wake, commands: make(chan func(shaper.Instant), 8)}
 }
 
 // do runs f on the loop between two turns, and waits for it.
@@ -54,71 +51,62 @@ func (l *loop) do(f func(now shaper.Instant)) {
 		f(now)
 		close(done)
 	}
-	l.waiter.Wake()
+	l.wake()
 	<-done
 }
 
-func (l *loop) run() {
-	defer poll.Pin()()
-	for state := poll.Empty; !l.stopped; {
-		state = l.receive(state)
-		now := poll.Now()
-		for range len(l.commands) {
-			(<-l.commands)(now)
+func (l *loop) turn() {
+	l.receive()
+	now := poll.Now()
+	for range len(l.commands) {
+		(<-l.commands)(now)
+	}
+	for len(l.taken) < turnPackets {
+		packet := l.pipe.Take(now)
+		if packet == nil {
+			break
 		}
-		for len(l.taken) < turnPackets {
-			packet := l.pipe.Take(now)
-			if packet == nil {
-				break
-			}
-			l.taken = append(l.taken, packet)
-		}
-		l.send()
-		if now.Sub(l.beat) >= heartbeatEvery {
-			l.heartbeat(now)
-		}
-		// Packets left in the device would wait in a queue that nobody schedules.
-		if (state != poll.Readable || l.port == nil) && !l.stopped {
-			state = l.wait()
-		}
+		l.taken = append(l.taken, packet)
+	}
+	l.send()
+	if now >= l.beat {
+		l.heartbeat(now)
+	}
+	if l.port == nil {
+		l.state = poll.Empty
 	}
 }
 
-func (l *loop) wait() poll.State {
-	sleep := min(l.pipe.Due(), l.beat.Add(heartbeatEvery)).Sub(poll.Now())
+// due returns when the loop needs a turn even if nothing arrives.
+func (l *loop) due() shaper.Instant { return min(l.pipe.Due(), l.beat) }
+
+func (l *loop) fd() int {
 	if l.port == nil {
-		return l.waiter.Wait(poll.None, sleep)
+		return poll.None
 	}
-	if sleep > 2*pipeline.Batch {
-		return l.waiter.Wait(l.port.FD(), sleep)
-	}
-	// Nothing can leave before then, so waking for each arrival would be wasted.
-	if sleep > 0 {
-		l.waiter.Wait(poll.None, sleep)
-	}
-	return poll.Peek(l.port.FD())
+	return l.port.FD()
 }
 
 // receive reads until the device is empty. The library allocates an error for a read that finds nothing,
 // so it polls first, except in a burst so long that the polls would cost more.
-func (l *loop) receive(state poll.State) poll.State {
+func (l *loop) receive() {
 	now := poll.Now()
-	for reads, n := 1, 0; state == poll.Readable && n < turnPackets/2; reads++ {
+	for reads, n := 1, 0; l.state == poll.Readable && n < turnPackets/2; reads++ {
 		segments, err := l.port.Read()
 		if err != nil {
 			l.refused++
 		}
+		l.reads++
 		for _, segment := range segments {
 			l.pipe.Offer(segment, len(segments) > 1, now)
 		}
 		if n += max(len(segments), 1); reads < longBurst || len(segments) == 0 {
-			state = poll.Peek(l.port.FD())
+			l.state = poll.Peek(l.port.FD())
 		}
 	}
-	if state == poll.Broken {
-		l.port = nil // someone deleted the device; the supervisor hears of it too
+	if l.state == poll.Broken {
+		l.port, l.state = nil, poll.Empty // someone deleted the device; the supervisor hears of it too
 	}
-	return state
 }
 
 // send writes the taken packets and frees them.
@@ -153,11 +141,6 @@ func (l *loop) heartbeat(now shaper.Instant) {
 	if l.port != nil && l.diverts {
 		_ = l.port.Heartbeat() // if it fails, the kernel bypasses us, which is the remedy
 	}
-	var used unix.Timespec
-	if elapsed := now.Sub(l.beat); elapsed >= heartbeatEvery && unix.ClockGettime(unix.CLOCK_THREAD_CPUTIME_ID, &used) == nil {
-		total := time.Duration(used.Nano())
-		l.cpu += (float64(total-l.cpuTime)/float64(elapsed) - l.cpu) / 4
-		l.cpuTime = total
-	}
-	l.beat = now
+	// Both loops beat at the same instants, which saves an idle thread half of its wake-ups.
+	l.beat = now.Add(heartbeatEvery - time.Duration(now)%heartbeatEvery)
 }

@@ -33,6 +33,13 @@ func Pin() (release func()) {
 	return func() { addProcs(-1) }
 }
 
+// ThreadTime returns the CPU time that the calling thread has used.
+func ThreadTime() time.Duration {
+	var used unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_THREAD_CPUTIME_ID, &used) // every Linux has this clock
+	return time.Duration(used.Nano())
+}
+
 var procs sync.Mutex
 
 func addProcs(n int) {
@@ -51,8 +58,10 @@ const (
 	Broken
 )
 
-// None in place of a descriptor waits for the deadline alone.
+// None stands in for a descriptor, and is always empty.
 const None = -1
+
+func readable(fd int) unix.PollFd { return unix.PollFd{Fd: int32(fd), Events: unix.POLLIN} }
 
 func stateOf(fd *unix.PollFd) State {
 	switch {
@@ -66,7 +75,7 @@ func stateOf(fd *unix.PollFd) State {
 
 // Peek returns fd's state without waiting.
 func Peek(fd int) State {
-	watch := [1]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}
+	watch := [1]unix.PollFd{readable(fd)}
 	pollRaw(watch[:], 0)
 	return stateOf(&watch[0])
 }
@@ -97,23 +106,23 @@ func NewWaiter() (*Waiter, error) {
 // threads to take over, which costs more than moving a packet. Hiding all waits would keep it from ever resting.
 const brief = 2 * time.Millisecond
 
-// Wait returns fd's state once it is not empty, d has passed or Wake is called. It may return early.
-// The caller should be pinned.
-func (w *Waiter) Wait(fd int, d time.Duration) State {
-	fds := [2]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}, {Fd: int32(w.event), Events: unix.POLLIN}}
+// Wait returns the states of two descriptors once either is not empty, d has passed or Wake is called.
+// It may return early. The caller should be pinned.
+func (w *Waiter) Wait(watch [2]int, d time.Duration) [2]State {
+	fds := [3]unix.PollFd{readable(watch[0]), readable(watch[1]), readable(w.event)}
 	if d <= brief || w.busy {
 		pollRaw(fds[:], min(max(d, 0), brief))
 	} else {
 		timeout := unix.NsecToTimespec(int64(d))
 		_, _ = unix.Ppoll(fds[:], &timeout, nil) // an interruption is an early return
 	}
-	if fds[1].Revents != 0 {
+	if fds[2].Revents != 0 {
 		var count [8]byte
 		_, _ = unix.Read(w.event, count[:]) // only to reset it
 	}
 	now := Now()
-	w.busy, w.woke = fds[0].Revents != 0 && now.Sub(w.woke) < brief, now
-	return stateOf(&fds[0])
+	w.busy, w.woke = fds[0].Revents|fds[1].Revents != 0 && now.Sub(w.woke) < brief, now
+	return [2]State{stateOf(&fds[0]), stateOf(&fds[1])}
 }
 
 // Wake ends the current Wait, or else the next.

@@ -126,7 +126,7 @@ func (n *Network) carry(w *wire, from, to int) error {
 				w.put(buf[:n], poll.Now())
 			}
 			due := w.deliver(poll.Now(), func(raw []byte) { _, _ = unix.Write(to, raw) }) // a loss like any other
-			waiter.Wait(from, min(due.Sub(poll.Now()), time.Second))
+			waiter.Wait([2]int{from, poll.None}, min(due.Sub(poll.Now()), time.Second))
 		}
 		close(stopped)
 	}()

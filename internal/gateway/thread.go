@@ -1,0 +1,87 @@
+package gateway
+
+import (
+	"sync/atomic"
+	"time"
+
+	"confucius-gw/internal/pipeline"
+	"confucius-gw/internal/poll"
+	"confucius-gw/shaper"
+)
+
+const (
+	measureEvery = 10 * time.Millisecond
+	loadMemory   = 50 * time.Millisecond // short, as a thread at its limit needs help at once
+	cpuMemory    = time.Second           // of the figure in status
+)
+
+// thread turns one loop or both, and sleeps in between.
+type thread struct {
+	loops  []*loop
+	waiter *poll.Waiter
+	clock  func() time.Duration // of its CPU time
+
+	measured shaper.Instant
+	cpuTime  time.Duration
+	percent  atomic.Int32 // load, for the other thread to read
+	load     float64      // its part of a core
+}
+
+// turn gives a turn to each loop that needs one.
+func (t *thread) turn() {
+	for _, l := range t.loops {
+		if l.state != poll.Empty || len(l.commands) > 0 || l.due() <= poll.Now().Add(pipeline.Batch) {
+			l.turn()
+		}
+	}
+	if now := poll.Now(); now.Sub(t.measured) >= measureEvery {
+		t.measure(now, t.clock())
+	}
+}
+
+// wait returns when a loop may need a turn, with the state of each port that matters.
+func (t *thread) wait() {
+	now, sleep := poll.Now(), heartbeatEvery
+	watch, later := [2]int{poll.None, poll.None}, [2]bool{}
+	for i, l := range t.loops {
+		until := l.due().Sub(now)
+		if l.state == poll.Readable {
+			until = 0 // packets left in the device would wait in a queue that nobody schedules
+		}
+		// If nothing of its own can leave before it wakes anyway, waking for each arrival would be wasted.
+		if later[i] = until <= 2*pipeline.Batch; !later[i] {
+			watch[i] = l.fd()
+		}
+		sleep = min(sleep, until)
+	}
+	var states [2]poll.State
+	if sleep > 0 || watch != [2]int{poll.None, poll.None} {
+		states = t.waiter.Wait(watch, sleep)
+	}
+	for i, l := range t.loops {
+		if !later[i] {
+			l.state = states[i]
+		} else if l.state != poll.Readable && l.due() <= poll.Now().Add(pipeline.Batch) {
+			l.state = poll.Peek(l.fd())
+		}
+	}
+}
+
+// measure updates the thread's load, and charges it to the loops by what they have read.
+func (t *thread) measure(now shaper.Instant, cpuTime time.Duration) {
+	elapsed := now.Sub(t.measured)
+	smooth := func(average *float64, sample float64, memory time.Duration) {
+		*average += (sample - *average) * float64(elapsed) / float64(elapsed+memory)
+	}
+	used, reads := float64(cpuTime-t.cpuTime)/float64(elapsed), len(t.loops)
+	t.measured, t.cpuTime = now, cpuTime
+	smooth(&t.load, used, loadMemory)
+	t.percent.Store(int32(100 * t.load))
+	for _, l := range t.loops {
+		reads += l.reads
+	}
+	for _, l := range t.loops {
+		smooth(&l.cpu, used*float64(l.reads+1)/float64(reads), cpuMemory)
+		l.reads = 0
+	}
+}
