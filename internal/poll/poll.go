@@ -88,9 +88,9 @@ func pollRaw(fds []unix.PollFd, d time.Duration) {
 
 // Waiter lets one goroutine wait, and any other wake it.
 type Waiter struct {
-	event int
-	woke  shaper.Instant
-	busy  bool // packets are coming in quick succession
+	event  int
+	heard  shaper.Instant // when a descriptor last had something
+	steady bool           // that was soon after the time before
 }
 
 // NewWaiter makes a Waiter, which must be closed.
@@ -102,16 +102,19 @@ func NewWaiter() (*Waiter, error) {
 	return &Waiter{event: event}, nil
 }
 
-// brief is the longest wait that is hidden from the Go scheduler. Told of a wait, it wakes other
-// threads to take over, which costs more than moving a packet. Hiding all waits would keep it from ever resting.
-const brief = 2 * time.Millisecond
+// Told of a wait, the Go scheduler wakes other threads, which costs more than moving a packet. Not told,
+// it never rests. So a wait is hidden only if it is brief, or while packets come within steadyGap, as a call's do.
+const (
+	brief     = 2 * time.Millisecond
+	steadyGap = 35 * time.Millisecond
+)
 
 // Wait returns the states of two descriptors once either is not empty, d has passed or Wake is called.
 // It may return early. The caller should be pinned.
 func (w *Waiter) Wait(watch [2]int, d time.Duration) [2]State {
 	fds := [3]unix.PollFd{readable(watch[0]), readable(watch[1]), readable(w.event)}
-	if d <= brief || w.busy {
-		pollRaw(fds[:], min(max(d, 0), brief))
+	if d <= brief || w.steady {
+		pollRaw(fds[:], min(max(d, 0), steadyGap))
 	} else {
 		timeout := unix.NsecToTimespec(int64(d))
 		_, _ = unix.Ppoll(fds[:], &timeout, nil) // an interruption is an early return
@@ -121,7 +124,11 @@ func (w *Waiter) Wait(watch [2]int, d time.Duration) [2]State {
 		_, _ = unix.Read(w.event, count[:]) // only to reset it
 	}
 	now := Now()
-	w.busy, w.woke = fds[0].Revents|fds[1].Revents != 0 && now.Sub(w.woke) < brief, now
+	if soon := now.Sub(w.heard) < steadyGap; fds[0].Revents|fds[1].Revents != 0 {
+		w.steady, w.heard = soon, now
+	} else {
+		w.steady = w.steady && soon
+	}
 	return [2]State{stateOf(&fds[0]), stateOf(&fds[1])}
 }
 
