@@ -7,74 +7,98 @@ import (
 )
 
 // The bound is how long a guarded flow's packets may wait, in units of Config.Guard. It must slow
-// two kinds of sender without making their frames late:
-//
-//   - One with a window, such as Copa or TCP, slows at once, and its frames pile up behind the window
-//     until the encoder follows. That wait adds to ours, so the bound falls by an estimate of it.
-//   - A paced one, such as GCC, lets our queue reach the top. It backs off only while delay grows,
-//     so after a while at the top its queue is drained, and the bound climbs again.
+// two kinds of sender without making their frames late, so it first finds out which this one is.
 const (
-	boundStart = 0.8
-	boundClimb = 7.0 // a second
-	boundTop   = 2.7 // 135 ms by default, which leaves a frame 55 ms for the rest of its way
-	boundFloor = 0.2
-	boundNear  = 0.2 // a queue this close to the top, or to empty, is there
+	boundStart = 1.4
+	boundNear  = 0.2 // a queue this close to a level is there
 
-	topHold = 300 * time.Millisecond // for the sender's reports to tell of the climb
+	// A sender is paced if it keeps pacedAbove of its rate through soundFor at the first bound.
+	soundFor   = 100 * time.Millisecond
+	pacedAbove = 0.8
 
-	// The sender's backlog counts for more than its time, as it leaves at the lower rate. Up to
-	// backlogSlack of it is only the gap between two frames.
-	backlogWeight = 1.5
-	backlogSlack  = 25 * time.Millisecond
+	// One with a window, such as Copa or TCP, slows at once, and its frames pile up behind the window.
+	// They must be out before the window itself collapses. So the bound is what is left of easeBy
+	// after the traffic that the flow has given up, counted as time at its former rate.
+	easeBy     = 7.8
+	boundFloor = 0.25
+	retryAfter = time.Second // at the floor; a flow that has not halved by then was misjudged
+
+	// A paced one, such as GCC, backs off only while delay grows. So the bound climbs to the top,
+	// the queue is drained, and it climbs again.
+	boundClimb = 4.0                    // a second
+	boundTop   = 2.7                    // 135 ms by default, which leaves a frame 55 ms for the rest of its way
+	topHold    = 300 * time.Millisecond // for the sender's reports to tell of the climb
 )
 
 // meter follows what a flow sends. Its rates are in bytes a second.
 type meter struct {
-	arrived       shaper.Bytes // since the last update
-	lately, usual float64
-	backlog       float64 // bytes that wait at the sender, if its encoder lags as lately does
+	arrived               shaper.Bytes // since the last update
+	latest, lately, usual float64
 }
 
 func (m *meter) update(elapsed time.Duration) {
-	rate := float64(m.arrived) / elapsed.Seconds()
-	m.backlog = max(smooth(m.backlog, 0, elapsed, time.Second)+(m.lately-rate)*elapsed.Seconds(), 0)
-	m.lately = smooth(m.lately, rate, elapsed, 150*time.Millisecond)
-	m.usual = max(smooth(m.usual, rate, elapsed, 300*time.Millisecond), 1)
+	m.latest = float64(m.arrived) / elapsed.Seconds()
+	m.lately = smooth(m.lately, m.latest, elapsed, 75*time.Millisecond)
+	m.usual = max(smooth(m.usual, m.latest, elapsed, 300*time.Millisecond), 1)
 	m.arrived = 0
 }
 
-// senderWait estimates how long a frame waits at the sender, in seconds.
-func (m *meter) senderWait() float64 {
-	return backlogWeight * max(m.backlog/m.usual-backlogSlack.Seconds(), 0)
-}
+type phase uint8
+
+const (
+	sounding phase = iota
+	easing
+	climbing
+	draining
+)
 
 // bound is the state of one handover's bound.
 type bound struct {
-	level  float64        // 0 while the queue is being drained
-	topped shaper.Instant // when the queue reached the top in this climb, or 0
-	paced  bool           // it has been drained before
+	phase   phase
+	level   float64
+	reached shaper.Instant // when the phase reached its last level, or 0
+	former  float64        // the flow's rate when the sounding began
+	givenUp float64        // seconds at that rate
 }
+
+func newBound(m *meter) bound { return bound{level: boundStart, former: m.usual} }
 
 // steer moves the bound on. Worst is the flow's longest wait in the elapsed time.
 func (t *tin) steer(f *flow, now shaper.Instant, elapsed, worst time.Duration) {
-	b, guard := &f.standing.bound, t.s.cfg.Guard.Seconds()
-	switch {
-	case b.level == 0:
+	b, m, guard := &f.standing.bound, &f.standing.meter, t.s.cfg.Guard.Seconds()
+	b.givenUp = max(b.givenUp+(1-m.latest/b.former)*elapsed.Seconds(), 0)
+	queue := worst.Seconds() / guard
+	switch b.phase {
+	case sounding:
+		if !b.stayed(queue >= boundStart-boundNear, soundFor, now) {
+			return
+		}
+		if b.phase, b.reached = easing, 0; m.lately > pacedAbove*b.former {
+			b.phase = climbing
+		}
+	case easing:
+		b.level = min(max(easeBy-b.givenUp/guard, boundFloor), boundStart)
+		if b.stayed(b.level == boundFloor, retryAfter, now) && m.usual > b.former/2 {
+			*b = newBound(m)
+		}
+	case climbing:
+		b.level = min(b.level+boundClimb*elapsed.Seconds(), boundTop)
+		if b.stayed(queue >= boundTop-boundNear, topHold, now) {
+			b.phase, b.level, b.reached = draining, 0, 0
+		}
+	case draining:
 		if f.waited(now).Seconds() <= boundNear*guard {
-			*b = bound{level: boundStart, paced: true}
-		}
-	case b.topped != 0 && now.Sub(b.topped) >= topHold:
-		b.level = 0
-	default:
-		top := boundTop
-		if !b.paced {
-			top -= f.standing.senderWait() / guard
-		}
-		b.level = max(min(b.level+boundClimb*elapsed.Seconds(), top), boundFloor)
-		if b.topped == 0 && worst.Seconds() >= (boundTop-boundNear)*guard {
-			b.topped = now
+			b.phase, b.level = climbing, boundStart
 		}
 	}
+}
+
+// stayed reports whether d has passed since there was first true in this phase.
+func (b *bound) stayed(there bool, d time.Duration, now shaper.Instant) bool {
+	if b.reached == 0 && there {
+		b.reached = now
+	}
+	return b.reached != 0 && now.Sub(b.reached) >= d
 }
 
 // smooth moves an average towards a sample, forgetting the past over about the given time.

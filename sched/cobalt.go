@@ -17,6 +17,14 @@ const (
 	spareEarly     shaper.Bytes = 256 << 10
 	spareIntervals              = 10
 
+	// A stream answers delay, and a loss would cost it a frame. So one in good standing is spared a wait
+	// up to the top bound, unless its queue has not been empty for standingAfter.
+	standingAfter = 2500 * time.Millisecond
+
+	// A sender slows once for all the losses of a window. So the first patientSignals come one to a window:
+	// more would only have to be sent again.
+	patientSignals = 10
+
 	// A drop that a promised packet was spared falls on one in owedSpread of the next arrivals.
 	// The very next would always be the first of a frame.
 	owedSpread = 8
@@ -40,6 +48,7 @@ func newAQMLimits(cfg *Config, rate shaper.Rate) aqmLimits {
 // cobalt is one flow's CoDel and BLUE.
 type cobalt struct {
 	due      shaper.Instant // of CoDel's next signal
+	last     shaper.Instant // of its last one
 	blueAt   shaper.Instant
 	blue     float32 // BLUE's drop probability
 	count    int32
@@ -67,9 +76,14 @@ func (c *cobalt) signal(late bool, l *aqmLimits, now shaper.Instant) bool {
 	if now < c.due {
 		return false
 	}
-	c.count = min(c.count+1, 1<<24)
+	c.count, c.last = min(c.count+1, 1<<24), now
 	c.advance(max(c.due, now.Add(-l.interval)), l)
 	return true
+}
+
+// awaitsAnswer reports whether p was sent before the last signal could have been heard.
+func (c *cobalt) awaitsAnswer(p *Packet) bool {
+	return c.dropping && p.queued < c.last && c.count < patientSignals && c.blue == 0
 }
 
 func (c *cobalt) overflowed(l *aqmLimits, now shaper.Instant) {
@@ -102,10 +116,12 @@ func (t *tin) judge(f *flow, p *Packet, now shaper.Instant) (cause Cause, drop b
 		limit = max(limit, 2*time.Duration(t.bulk)*t.aqm.mtuTime)
 	}
 	// With a window of a few packets, TCP needs a couple of them queued to keep its share after a loss.
-	late := now.Sub(p.queued) > limit && f.bytes >= 2*p.Wire && !t.spares(f, now)
+	late := now.Sub(p.queued) > limit && f.bytes >= 2*p.Wire && !t.spares(f, p, now)
 	switch c := &f.cobalt; {
+	case late && f.age != light && c.awaitsAnswer(p):
+		return 0, false
 	case c.signal(late, &t.aqm, now):
-		f.standing.signalled(p.Info.IsTCP())
+		f.standing.signalled()
 		if p.Info.MarkCE(p.Data) {
 			t.stats.Marks++
 			return 0, false
@@ -123,12 +139,14 @@ func (t *tin) judge(f *flow, p *Packet, now shaper.Instant) (cause Cause, drop b
 	return cause, f.head != nil
 }
 
-// spares reports whether CoDel leaves f alone: it has only just begun, or the guard has it in hand.
-func (t *tin) spares(f *flow, now shaper.Instant) bool {
+// spares reports whether CoDel leaves f alone: it has only just begun, it is a stream, or the guard has it in hand.
+func (t *tin) spares(f *flow, p *Packet, now shaper.Instant) bool {
 	if f.age == light {
 		return false
 	}
-	sent := f.sent - f.startSent
-	return f.standing.inHandover() || sent < spareAlways ||
+	s, sent := &f.standing, f.sent-f.startSent
+	stream := s.good() && !p.Info.IsTCP() && now.Sub(s.emptied) < standingAfter &&
+		float64(now.Sub(p.queued)) < boundTop*float64(t.s.cfg.Guard)
+	return s.inHandover() || stream || sent < spareAlways ||
 		sent < spareEarly && now.Sub(f.started) < spareIntervals*t.aqm.interval
 }

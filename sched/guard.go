@@ -13,7 +13,7 @@ import (
 const (
 	maxGuarded = 16
 
-	// Credit is time: earned by keeping a short queue, spent by being helped.
+	// Credit is time: earned by keeping a short queue, spent by being helped, the slower the more the flow has slowed.
 	goodCredit = time.Second
 	maxCredit  = 4 * time.Second
 
@@ -22,6 +22,10 @@ const (
 	mustEmptyEvery = 500 * time.Millisecond // or the queue is a standing one, however short
 	aftershock     = time.Second            // how long after a disturbance a handover may begin
 	recovered      = 500 * time.Millisecond // without help, which ends a handover
+	maxHandover    = 15 * time.Second
+
+	// A stream is big if it had over this part of the link.
+	bigShare = 0.25
 
 	// A flow that still needs help after mustSlowBy, and sends over mustSlowTo of what it did, ignores congestion.
 	mustSlowBy = 1500 * time.Millisecond
@@ -46,13 +50,14 @@ func (s *standing) inHandover() bool { return s.since != 0 }
 
 func (s *standing) good() bool { return s.credit >= goodCredit || s.inHandover() }
 
-// signalled is the penalty for needing AQM. TCP that has probed for loss once will do so again
+// signalled is the penalty for needing AQM. A download that has probed for loss once will do so again
 // within seconds, though its queue looks short in between.
-func (s *standing) signalled(tcp bool) {
-	s.credit = max(s.credit-time.Second, -maxCredit)
-	if tcp {
-		s.credit = -maxCredit
-	}
+func (s *standing) signalled() { s.credit = -maxCredit }
+
+// needsRamp reports whether newcomers should gain weight at the usual pace for this flow's sake. For a big
+// stream in a handover they need not: the bound protects it, and anything more would only slow the page.
+func (s *standing) needsRamp(link shaper.Rate) bool {
+	return s.good() && (!s.inHandover() || s.before <= bigShare*float64(link.BytesIn(time.Second)))
 }
 
 // overdue returns a flow that the guard serves now, if there is one.
@@ -86,7 +91,7 @@ func (t *tin) reviewStanding(f *flow, now shaper.Instant, elapsed time.Duration,
 	squeezed := now.Sub(t.disturbed) < aftershock && float64(worst) > squeezedAbove*float64(guard)
 	switch {
 	case squeezed && f.age == old && s.good() && len(t.guarded) < maxGuarded:
-		s.since, s.helped, s.before, s.bound = now, now, s.usual, bound{level: boundStart}
+		s.since, s.helped, s.before, s.bound = now, now, s.usual, newBound(&s.meter)
 		t.guarded = append(t.guarded, f)
 		t.stats.Handovers++
 	case worst > guard || f.head != nil && now.Sub(s.emptied) > mustEmptyEvery:
@@ -100,13 +105,13 @@ func (t *tin) reviewHandover(f *flow, now shaper.Instant, elapsed time.Duration)
 	s := &f.standing
 	unaided := now.Sub(s.helped)
 	if unaided < recovered/5 {
-		s.credit -= elapsed
+		s.credit -= time.Duration(float64(elapsed) * min(s.usual/s.before, 1))
 		if now.Sub(s.since) > mustSlowBy && s.usual > mustSlowTo*s.before {
 			s.credit = -maxCredit
 		}
 	}
 	settled := unaided > recovered && f.waited(now) < t.s.cfg.Guard/2 && !s.held
-	if s.credit <= 0 || settled || now.Sub(s.since) > 2*maxCredit {
+	if s.credit <= 0 || settled || now.Sub(s.since) > maxHandover {
 		t.endHandover(f)
 	}
 }

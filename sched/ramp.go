@@ -14,6 +14,9 @@ const (
 
 	// maxDoublings ends a flow's ramp whatever arrives after it. Ten take a thousand flows to weight 1.
 	maxDoublings = 11
+
+	// hurry is how many times as fast the ramp runs while no flow needs it.
+	hurry = 12
 )
 
 // ramp is Confucius's set of new flows. A weight is a flow's base times the common scale,

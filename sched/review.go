@@ -32,6 +32,7 @@ func (t *tin) review(now shaper.Instant) {
 		t.disturbed = now
 	}
 	r.old, r.protects = 0, false
+	hurried := t.s.cfg.Guard > 0
 	for i := len(t.watched) - 1; i >= 0; i-- {
 		f := t.watched[i]
 		quiet := now.Sub(f.busy)
@@ -50,7 +51,11 @@ func (t *tin) review(now shaper.Instant) {
 			// A download loses nothing by an abrupt handover, so with the guard there to tell
 			// them apart, newcomers wait for streams only.
 			r.protects = r.protects || t.s.cfg.Guard == 0 || f.standing.good()
+			hurried = hurried && !f.standing.needsRamp(t.s.rate)
 		}
+	}
+	if hurried && r.flows > 0 {
+		r.next = r.next.Add(-(hurry - 1) * elapsed)
 	}
 	if r.flows > 0 && (now >= r.next || !r.protects) {
 		t.double(now)
