@@ -33,7 +33,7 @@ func NewNamespace() (*Namespace, error) {
 			return fmt.Errorf("making a network namespace needs root: %w", err)
 		}
 		return nil
-	}, func() error {
+	}, func(func()) error {
 		lo, err := netlink.LinkByName("lo")
 		if err != nil {
 			return err
@@ -44,33 +44,36 @@ func NewNamespace() (*Namespace, error) {
 	return n, err
 }
 
-// elsewhere runs f on a thread that enter has moved to another namespace.
-func elsewhere(enter, f func() error) error {
+// elsewhere runs f on a thread that enter has moved to another namespace. F may leave it early.
+func elsewhere(enter func() error, f func(leave func()) error) error {
 	runtime.LockOSThread()
 	home, err := netns.Get()
 	if err != nil {
 		runtime.UnlockOSThread()
 		return err
 	}
-	defer func() {
+	leave := sync.OnceFunc(func() {
 		if err := netns.Set(home); err != nil {
 			panic(err) // the thread would go on to run anything in the wrong namespace
 		}
 		home.Close()
 		runtime.UnlockOSThread()
-	}()
+	})
+	defer leave()
 	if err := enter(); err != nil {
 		return err
 	}
-	return f()
+	return f(leave)
 }
 
 func sysctl(name, value string) error { return os.WriteFile("/proc/sys/net/"+name, []byte(value), 0) }
 
 // Do runs f inside the namespace. Goroutines that f starts are outside it.
 func (n *Namespace) Do(f func() error) error {
-	return elsewhere(func() error { return netns.Set(n.handle) }, f)
+	return elsewhere(n.enter, func(func()) error { return f() })
 }
+
+func (n *Namespace) enter() error { return netns.Set(n.handle) }
 
 // Sysctl sets a key under /proc/sys/net.
 func (n *Namespace) Sysctl(name, value string) error {
@@ -148,8 +151,13 @@ func (h kernelHost) ListenTCP(s traffic.Socket) (l net.Listener, err error) {
 }
 
 func (h kernelHost) DialTCP(ctx context.Context, to netip.AddrPort, s traffic.Socket) (c net.Conn, err error) {
-	dialer := net.Dialer{LocalAddr: net.TCPAddrFromAddrPort(h.local()), Control: h.control(s)}
-	err = h.ns.Do(func() error {
+	err = elsewhere(h.ns.enter, func(leave func()) error {
+		dialer := net.Dialer{LocalAddr: net.TCPAddrFromAddrPort(h.local())}
+		// Only the socket's birth needs the thread. Starting one for each handshake of a page would hold up the streams.
+		dialer.Control = func(network, address string, c syscall.RawConn) error {
+			leave()
+			return h.control(s)(network, address, c)
+		}
 		c, err = dialer.DialContext(ctx, "tcp", to.String())
 		return err
 	})
