@@ -12,16 +12,17 @@ const (
 	boundStart = 1.4
 	boundNear  = 0.2 // a queue this close to a level is there
 
+	emptyWithin = time.Millisecond
+
 	// A sender is paced if it keeps pacedAbove of its rate through soundFor at the first bound.
 	soundFor   = 100 * time.Millisecond
 	pacedAbove = 0.8
 
 	// One with a window, such as Copa or TCP, slows at once, and its frames pile up behind the window.
-	// They must be out before the window itself collapses. So the bound is what is left of easeBy
-	// after the traffic that the flow has given up, counted as time at its former rate.
-	easeBy     = 7.8
-	boundFloor = 0.25
-	retryAfter = time.Second // at the floor; a flow that has not halved by then was misjudged
+	// Copa also shrinks that faster with each round trip in a queue, until it strands them. So the bound
+	// is half of what is left of easeBy after the traffic that the flow has given up, counted as time
+	// at its former rate. Then the queue is drained, which stops the shrinking, and it begins again.
+	easeBy = 4.4
 
 	// A paced one, such as GCC, backs off only while delay grows. So the bound climbs to the top,
 	// the queue is drained, and it climbs again.
@@ -43,57 +44,50 @@ func (m *meter) update(elapsed time.Duration) {
 	m.arrived = 0
 }
 
-type phase uint8
+// sender is how a flow answers a queue.
+type sender uint8
 
 const (
-	sounding phase = iota
-	easing
-	climbing
-	draining
+	unknown sender = iota
+	windowed
+	paced
 )
 
-// bound is the state of one handover's bound.
+// bound is the state of one handover's bound. All but the sender starts afresh at each drain.
 type bound struct {
-	phase   phase
-	level   float64
-	reached shaper.Instant // when the phase reached its last level, or 0
-	former  float64        // the flow's rate when the sounding began
-	givenUp float64        // seconds at that rate
+	sender  sender
+	level   float64        // 0 while the queue is being drained
+	reached shaper.Instant // when the queue got to where it was meant to be, or 0
+	givenUp float64
 }
-
-func newBound(m *meter) bound { return bound{level: boundStart, former: m.usual} }
 
 // steer moves the bound on. Worst is the flow's longest wait in the elapsed time.
 func (t *tin) steer(f *flow, now shaper.Instant, elapsed, worst time.Duration) {
-	b, m, guard := &f.standing.bound, &f.standing.meter, t.s.cfg.Guard.Seconds()
-	b.givenUp = max(b.givenUp+(1-m.latest/b.former)*elapsed.Seconds(), 0)
-	queue := worst.Seconds() / guard
-	switch b.phase {
-	case sounding:
-		if !b.stayed(queue >= boundStart-boundNear, soundFor, now) {
-			return
+	s, b, guard := &f.standing, &f.standing.bound, t.s.cfg.Guard.Seconds()
+	b.givenUp = max(b.givenUp+(1-s.latest/s.before)*elapsed.Seconds()/guard, 0)
+	queue, eased := worst.Seconds()/guard, (easeBy-b.givenUp)/2
+	switch {
+	case b.level == 0:
+		if b.stayed(f.waited(now) < emptyWithin, reviewEvery, now) {
+			*b = bound{sender: b.sender, level: boundStart}
 		}
-		if b.phase, b.reached = easing, 0; m.lately > pacedAbove*b.former {
-			b.phase = climbing
-		}
-	case easing:
-		b.level = min(max(easeBy-b.givenUp/guard, boundFloor), boundStart)
-		if b.stayed(b.level == boundFloor, retryAfter, now) && m.usual > b.former/2 {
-			*b = newBound(m)
-		}
-	case climbing:
+	case b.sender == paced:
 		b.level = min(b.level+boundClimb*elapsed.Seconds(), boundTop)
 		if b.stayed(queue >= boundTop-boundNear, topHold, now) {
-			b.phase, b.level, b.reached = draining, 0, 0
+			*b = bound{sender: paced}
 		}
-	case draining:
-		if f.waited(now).Seconds() <= boundNear*guard {
-			b.phase, b.level = climbing, boundStart
+	case b.sender == windowed:
+		if b.level = min(eased, boundStart); b.level <= boundNear {
+			*b = bound{sender: windowed}
+		}
+	case eased < boundStart || b.stayed(queue >= boundStart-boundNear, soundFor, now):
+		if b.sender, b.reached = windowed, 0; s.lately > pacedAbove*s.before {
+			b.sender = paced
 		}
 	}
 }
 
-// stayed reports whether d has passed since there was first true in this phase.
+// stayed reports whether d has passed since there was first true.
 func (b *bound) stayed(there bool, d time.Duration, now shaper.Instant) bool {
 	if b.reached == 0 && there {
 		b.reached = now

@@ -17,7 +17,7 @@ const (
 	goodCredit = time.Second
 	maxCredit  = 4 * time.Second
 
-	squeezedAbove = 0.3 // of Config.Guard: the wait that begins a handover
+	squeezedAbove = 0.2 // of Config.Guard: the wait that begins a handover
 
 	mustEmptyEvery = 500 * time.Millisecond // or the queue is a standing one, however short
 	aftershock     = time.Second            // how long after a disturbance a handover may begin
@@ -38,6 +38,7 @@ type standing struct {
 	emptied shaper.Instant
 	worst   time.Duration // delay since the last review
 	held    bool          // Packet.Held of its last packet
+	bare    bool          // its last packet was only an acknowledgement, of an upload perhaps
 	meter
 
 	since  shaper.Instant // the handover's start, or 0
@@ -54,9 +55,9 @@ func (s *standing) good() bool { return s.credit >= goodCredit || s.inHandover()
 // within seconds, though its queue looks short in between.
 func (s *standing) signalled() { s.credit = -maxCredit }
 
-// needsRamp reports whether newcomers should gain weight at the usual pace for this flow's sake. For a big
-// stream in a handover they need not: the bound protects it, and anything more would only slow the page.
-func (s *standing) needsRamp(link shaper.Rate) bool {
+// needsHalf reports whether this flow needs the ramp's first step, which leaves it half of the link. A big
+// stream in a handover does not: the bound protects it, and the step would only slow the page.
+func (s *standing) needsHalf(link shaper.Rate) bool {
 	return s.good() && (!s.inHandover() || s.before <= bigShare*float64(link.BytesIn(time.Second)))
 }
 
@@ -91,12 +92,12 @@ func (t *tin) reviewStanding(f *flow, now shaper.Instant, elapsed time.Duration,
 	squeezed := now.Sub(t.disturbed) < aftershock && float64(worst) > squeezedAbove*float64(guard)
 	switch {
 	case squeezed && f.age == old && s.good() && len(t.guarded) < maxGuarded:
-		s.since, s.helped, s.before, s.bound = now, now, s.usual, newBound(&s.meter)
+		s.since, s.helped, s.before, s.bound = now, now, s.usual, bound{level: boundStart}
 		t.guarded = append(t.guarded, f)
 		t.stats.Handovers++
 	case worst > guard || f.head != nil && now.Sub(s.emptied) > mustEmptyEvery:
 		s.credit = max(s.credit-elapsed, min(s.credit, 0))
-	case sending:
+	case sending && !s.bare:
 		s.credit = min(s.credit+2*min(elapsed, oldQuiet), maxCredit)
 	}
 }

@@ -14,9 +14,6 @@ const (
 
 	// maxDoublings ends a flow's ramp whatever arrives after it. Ten take a thousand flows to weight 1.
 	maxDoublings = 11
-
-	// hurry is how many times as fast the ramp runs while no flow needs it.
-	hurry = 12
 )
 
 // ramp is Confucius's set of new flows. A weight is a flow's base times the common scale,
@@ -26,6 +23,7 @@ type ramp struct {
 	scale    float64
 	maxBase  float64
 	next     shaper.Instant // of the next doubling
+	doubled  bool           // since it began
 	old      int            // established flows that are sending
 	protects bool           // whether any of them is worth holding newcomers back for
 }
@@ -42,7 +40,7 @@ func (t *tin) observe(f *flow, p *Packet, now shaper.Instant) {
 	leaked := shaper.Bytes(max(now.Sub(f.seen), 0) / lightLeak)
 	f.level = min(max(f.level-leaked, 0)+p.Wire, 2*lightBurst)
 	f.standing.arrived += p.Wire
-	f.standing.held = p.Held
+	f.standing.held, f.standing.bare = p.Held, p.Info.IsTCP() && int32(p.Info.Payload) == p.Info.Length
 	if f.level > lightBurst {
 		if f.busy = now; f.age == light {
 			t.arrive(f, now)
@@ -62,7 +60,7 @@ func (t *tin) arrive(f *flow, now shaper.Instant) {
 		return
 	}
 	if r.flows == 0 {
-		r.scale, r.maxBase, r.next = 1, 0, now.Add(t.s.cfg.Doubling)
+		r.scale, r.maxBase, r.next, r.doubled = 1, 0, now.Add(t.s.cfg.Doubling), false
 	} else {
 		r.scale *= float64(r.flows) / float64(r.flows+1)
 	}
@@ -101,7 +99,7 @@ func (t *tin) double(now shaper.Instant) {
 		}
 	}
 	factor := r.scale * max(2, float64(r.old)/sum)
-	r.scale, r.maxBase, r.next = 1, 0, max(r.next.Add(doubling), now)
+	r.scale, r.maxBase, r.next, r.doubled = 1, 0, max(r.next.Add(doubling), now), true
 	for _, f := range t.watched {
 		if f.age != young {
 			continue

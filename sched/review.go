@@ -51,13 +51,10 @@ func (t *tin) review(now shaper.Instant) {
 			// A download loses nothing by an abrupt handover, so with the guard there to tell
 			// them apart, newcomers wait for streams only.
 			r.protects = r.protects || t.s.cfg.Guard == 0 || f.standing.good()
-			hurried = hurried && !f.standing.needsRamp(t.s.rate)
+			hurried = hurried && !f.standing.needsHalf(t.s.rate)
 		}
 	}
-	if hurried && r.flows > 0 {
-		r.next = r.next.Add(-(hurry - 1) * elapsed)
-	}
-	if r.flows > 0 && (now >= r.next || !r.protects) {
+	if r.flows > 0 && (now >= r.next || !r.protects || hurried && !r.doubled) {
 		t.double(now)
 	}
 	if t.s.cfg.Kind == Classes {
