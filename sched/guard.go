@@ -55,9 +55,9 @@ func (s *standing) good() bool { return s.credit >= goodCredit || s.inHandover()
 // within seconds, though its queue looks short in between.
 func (s *standing) signalled() { s.credit = -maxCredit }
 
-// needsHalf reports whether this flow needs the ramp's first step, which leaves it half of the link. A big
-// stream in a handover does not: the bound protects it, and the step would only slow the page.
-func (s *standing) needsHalf(link shaper.Rate) bool {
+// needsFirstSteps reports whether this flow needs the ramp to begin gently. A big stream in a
+// handover does not: the bound protects it, and more of the link would only slow the page.
+func (s *standing) needsFirstSteps(link shaper.Rate) bool {
 	return s.good() && (!s.inHandover() || s.before <= bigShare*float64(link.BytesIn(time.Second)))
 }
 

@@ -26,6 +26,7 @@ type source struct {
 	size     shaper.Bytes
 	rate     shaper.Rate
 	window   int
+	tcp      bool
 
 	next          shaper.Instant
 	queued, drops int
@@ -67,12 +68,17 @@ func (l *link) add(n int, s source) []*source {
 	return l.sources[len(l.sources)-n:]
 }
 
+const tcpHeaders = 40
+
 var blank [1500]byte
 
 func (l *link) offer(i int) {
 	s := l.sources[i]
 	p := l.pool.Get(blank[:s.size])
 	p.Info = classify.Info{Key: classify.Key{SrcPort: uint16(i)}, Version: 4, TOS: s.tos}
+	if s.tcp {
+		p.Info.Protocol, p.Info.Transport, p.Info.Payload, p.Info.Length = classify.TCP, 20, tcpHeaders, int32(s.size)
+	}
 	p.Wire, p.Flow, p.Src, p.Dst, p.Tin, p.Owner = s.size, l.hasher.Flow(&p.Info.Key), 8*s.src, 8*s.dst, s.tin, uint16(i)
 	s.queued++
 	l.Enqueue(p, l.now)

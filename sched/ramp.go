@@ -14,6 +14,9 @@ const (
 
 	// maxDoublings ends a flow's ramp whatever arrives after it. Ten take a thousand flows to weight 1.
 	maxDoublings = 11
+
+	// firstSteps come at once if no flow needs them. The later ones keep their times.
+	firstSteps = 2
 )
 
 // ramp is Confucius's set of new flows. A weight is a flow's base times the common scale,
@@ -23,7 +26,7 @@ type ramp struct {
 	scale    float64
 	maxBase  float64
 	next     shaper.Instant // of the next doubling
-	doubled  bool           // since it began
+	steps    int            // doublings since it began
 	old      int            // established flows that are sending
 	protects bool           // whether any of them is worth holding newcomers back for
 }
@@ -60,7 +63,7 @@ func (t *tin) arrive(f *flow, now shaper.Instant) {
 		return
 	}
 	if r.flows == 0 {
-		r.scale, r.maxBase, r.next, r.doubled = 1, 0, now.Add(t.s.cfg.Doubling), false
+		r.scale, r.maxBase, r.next, r.steps = 1, 0, now.Add(t.s.cfg.Doubling), 0
 	} else {
 		r.scale *= float64(r.flows) / float64(r.flows+1)
 	}
@@ -99,7 +102,7 @@ func (t *tin) double(now shaper.Instant) {
 		}
 	}
 	factor := r.scale * max(2, float64(r.old)/sum)
-	r.scale, r.maxBase, r.next, r.doubled = 1, 0, max(r.next.Add(doubling), now), true
+	r.scale, r.maxBase, r.next, r.steps = 1, 0, max(r.next.Add(doubling), now), r.steps+1
 	for _, f := range t.watched {
 		if f.age != young {
 			continue

@@ -51,10 +51,10 @@ func (t *tin) review(now shaper.Instant) {
 			// A download loses nothing by an abrupt handover, so with the guard there to tell
 			// them apart, newcomers wait for streams only.
 			r.protects = r.protects || t.s.cfg.Guard == 0 || f.standing.good()
-			hurried = hurried && !f.standing.needsHalf(t.s.rate)
+			hurried = hurried && !f.standing.needsFirstSteps(t.s.rate)
 		}
 	}
-	if r.flows > 0 && (now >= r.next || !r.protects || hurried && !r.doubled) {
+	if r.flows > 0 && (now >= r.next || !r.protects || hurried && r.steps < firstSteps) {
 		t.double(now)
 	}
 	if t.s.cfg.Kind == Classes {

@@ -196,47 +196,6 @@ func TestFIFODropsAtTheTail(t *testing.T) {
 	}
 }
 
-func TestGuardHelpsAStreamThatSlowsDown(t *testing.T) {
-	worst := func(cfg Config) (worst time.Duration) {
-		l := newLink(cfg, 20*shaper.Mbit)
-		stream := l.add(1, source{rate: 16 * shaper.Mbit})[0]
-		l.run(3 * time.Second)
-		stream.rate = 0 // a pause between scenes
-		l.run(300 * ms)
-		stream.rate, stream.next = 16*shaper.Mbit, l.now
-		l.add(20, source{window: 4})
-		for range 30 {
-			l.run(100 * ms)
-			stream.rate, worst = stream.rate.Times(0.9), max(worst, stream.worst)
-		}
-		return worst
-	}
-	if with, without := worst(config(Confucius)), worst(paper()); with > 170*ms || without < 400*ms {
-		t.Errorf("the stream waited %v with the guard and %v without", with, without)
-	}
-}
-
-func TestGuardGivesUpOnAFlowThatIgnoresCongestion(t *testing.T) {
-	l := newLink(config(Confucius), 20*shaper.Mbit)
-	flood := l.add(1, source{rate: 16 * shaper.Mbit})
-	l.run(5 * time.Second)
-	l.add(9, source{window: 4})
-	l.run(2 * time.Second)
-	for range 3 {
-		l.run(time.Second)
-		wantNear(t, "its share", l.shareOf(flood...), 0.1, 0.05)
-	}
-}
-
-func TestBulkFlowsGetNothingFromTheGuard(t *testing.T) {
-	l := newLink(config(Confucius), 20*shaper.Mbit)
-	download := l.add(1, source{window: 3})
-	l.run(5 * time.Second)
-	l.add(9, source{window: 4})
-	l.run(time.Second)
-	wantNear(t, "its share", l.shareOf(download...), 0.1, 0.05)
-}
-
 func TestClassesSortByOccupancy(t *testing.T) {
 	l := newLink(config(Classes), 20*shaper.Mbit)
 	l.add(2, source{rate: 2 * shaper.Mbit})

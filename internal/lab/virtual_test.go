@@ -55,6 +55,15 @@ func TestCopaSurvivesALongPath(t *testing.T) {
 	}
 }
 
+func TestStreamsSurvivePagesOnASlowLine(t *testing.T) {
+	mean := simulate(t, "pages", Params{Rate: 8 * shaper.Mbit})
+	for _, controller := range []string{"copa", "gcc"} {
+		if ours, fq := mean(controller, "confucius", "stall_ms"), mean(controller, "fq", "stall_ms"); ours > fq/3 {
+			t.Errorf("%s: stall is %.0f ms, and %.0f with fq", controller, ours, fq)
+		}
+	}
+}
+
 func TestStreamsSurviveARealPage(t *testing.T) {
 	page, err := traffic.OpenPage(testkit.Data(t, "pages/cnet.har")[0])
 	if err != nil {
