@@ -21,8 +21,8 @@ const (
 	// up to the top bound, unless its queue has not been empty for standingAfter.
 	standingAfter = 2500 * time.Millisecond
 
-	// A sender slows once for all the losses of a window. So the first patientSignals come one to a window:
-	// more would only have to be sent again.
+	// A download slows once for all the losses of a window. So its first patientSignals come one to a window:
+	// more would only have to be sent again. A stream that the guard could not slow needs them all.
 	patientSignals = 10
 
 	// A drop that a promised packet was spared falls on one in owedSpread of the next arrivals.
@@ -118,7 +118,7 @@ func (t *tin) judge(f *flow, p *Packet, now shaper.Instant) (cause Cause, drop b
 	// With a window of a few packets, TCP needs a couple of them queued to keep its share after a loss.
 	late := now.Sub(p.queued) > limit && f.bytes >= 2*p.Wire && !t.spares(f, p, now)
 	switch c := &f.cobalt; {
-	case late && f.age != light && c.awaitsAnswer(p):
+	case late && f.age != light && !f.standing.wasStream() && c.awaitsAnswer(p):
 		return 0, false
 	case c.signal(late, &t.aqm, now):
 		f.standing.signalled()

@@ -49,6 +49,8 @@ type standing struct {
 
 func (s *standing) inHandover() bool { return s.since != 0 }
 
+func (s *standing) wasStream() bool { return s.before != 0 }
+
 func (s *standing) good() bool { return s.credit >= goodCredit || s.inHandover() }
 
 // signalled is the penalty for needing AQM. A download that has probed for loss once will do so again
@@ -106,7 +108,11 @@ func (t *tin) reviewHandover(f *flow, now shaper.Instant, elapsed time.Duration)
 	s := &f.standing
 	unaided := now.Sub(s.helped)
 	if unaided < recovered/5 {
-		s.credit -= time.Duration(float64(elapsed) * min(s.usual/s.before, 1))
+		price := min(s.usual/s.before, 1)
+		if float64(f.waited(now)) > (boundTop+boundNear)*float64(t.s.cfg.Guard) {
+			price = 1 // the whole link is too little for it, so AQM must soon have its turn
+		}
+		s.credit -= time.Duration(price * float64(elapsed))
 		if now.Sub(s.since) > mustSlowBy && s.usual > mustSlowTo*s.before {
 			s.credit = -maxCredit
 		}

@@ -61,6 +61,20 @@ func TestGuardStaysWithAStreamThatSlowsForLong(t *testing.T) {
 	}
 }
 
+func TestAStreamThatStaysAboveTheLinksRateSoonMeetsAQM(t *testing.T) {
+	l := newLink(config(Confucius), 20*shaper.Mbit)
+	stream := l.add(1, source{rate: 16 * shaper.Mbit})[0]
+	l.run(3 * time.Second)
+	l.rate = 2 * shaper.Mbit
+	l.SetRate(l.rate, l.now)
+	l.run(200 * ms)
+	stream.rate = 3 * shaper.Mbit
+	l.run(5 * time.Second)
+	if l.run(time.Second); stream.drops < 20 {
+		t.Errorf("it waits %v and loses only %d packets a second", stream.worst, stream.drops)
+	}
+}
+
 func TestOnlyASmallStreamGetsTheRampsFirstSteps(t *testing.T) {
 	for rate, want := range map[shaper.Rate]float64{4 * shaper.Mbit: 1, 16 * shaper.Mbit: 4} {
 		l := newLink(config(Confucius), 20*shaper.Mbit)
