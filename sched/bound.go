@@ -87,7 +87,7 @@ func (t *tin) steer(f *flow, now shaper.Instant, elapsed, worst time.Duration) {
 	}
 }
 
-// stayed reports whether d has passed since there was first true.
+// stayed notes when the queue first is there, and reports whether d has passed since.
 func (b *bound) stayed(there bool, d time.Duration, now shaper.Instant) bool {
 	if b.reached == 0 && there {
 		b.reached = now
