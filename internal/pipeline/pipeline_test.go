@@ -134,7 +134,7 @@ func TestDeviceWeightsAndCaps(t *testing.T) {
 
 func TestIngressChargesDropsDownToTwoThirds(t *testing.T) {
 	r := newRig(t, "[download]\nrate = '3Mbit'\nmemory_limit = '128KiB'", Options{})
-	if got := r.saturate(to(1, 1).Sized(1500))[0]; got < 2 || got > 2.1 {
+	if got := r.saturate(to(1, 1).Sized(1500))[0]; got < 2 || got > 2.1+1e-9 { // a sum of floats
 		t.Errorf("a flood is delivered at %.2f Mbit/s", got)
 	}
 }
