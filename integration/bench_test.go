@@ -78,10 +78,9 @@ func compareTimes(h *home, repeats int, rate shaper.Rate, names []string, measur
 	var lines []string
 	for key, values := range all {
 		figure, name, _ := strings.Cut(key, "\t")
-		slices.Sort(values)
-		line := fmt.Sprintf("    %-22s %-8s %8.4g (%.4g to %.4g)", figure, name, values[len(values)/2], values[0], values[len(values)-1])
-		if peer := slices.Sorted(slices.Values(all[figure+"\t"+names[len(names)-1]])); name == "gateway" && len(names) > 1 && len(peer) > 0 {
-			line += fmt.Sprintf(", %.0f%% of %s", 100*values[len(values)/2]/peer[len(peer)/2], names[len(names)-1])
+		line := fmt.Sprintf("    %-22s %-8s %8.4g (%.4g to %.4g)", figure, name, median(values), slices.Min(values), slices.Max(values))
+		if peer := all[figure+"\t"+names[len(names)-1]]; name == "gateway" && len(names) > 1 && len(peer) > 0 {
+			line += fmt.Sprintf(", %.0f%% of %s", 100*median(values)/median(peer), names[len(names)-1])
 		}
 		lines = append(lines, line)
 	}
@@ -120,6 +119,8 @@ func (h *home) withoutOffloads() {
 		h.sh(ns, "for l in "+links+"; do ethtool -K $l tso off gso off gro off tx off rx off sg off || true; done")
 	}
 }
+
+func median(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
 
 func millis(d time.Duration) float64 { return d.Seconds() * 1000 }
 

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"net"
 	"regexp"
-	"slices"
 	"strconv"
 	"testing"
 	"time"
@@ -36,8 +35,6 @@ func BenchmarkIdle(b *testing.B) {
 		return figures{"ping ms": h.pingTime(), "with a late answer ms": h.lateAnswerTime()}
 	})
 }
-
-func median(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
 
 // pingTime returns ping's median in ms. The kernel echoes and takes the time, so no wake-ups but the gateway's are counted.
 func (h *home) pingTime() float64 {

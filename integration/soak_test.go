@@ -13,7 +13,6 @@ import (
 	"net/netip"
 	"os"
 	"regexp"
-	"slices"
 	"strconv"
 	"sync"
 	"sync/atomic"
@@ -148,10 +147,8 @@ func BenchmarkSoak(b *testing.B) {
 	}
 	for i, values := range history {
 		quarter := len(values) / 4
-		median := func(part int) float64 {
-			return slices.Sorted(slices.Values(values[part*quarter:][:quarter]))[quarter/2]
-		}
-		if b.Logf("%s: %.0f in the second quarter, %.0f in the last", names[i], median(1), median(3)); median(3) > 1.1*median(1) {
+		second, last := median(values[quarter:][:quarter]), median(values[3*quarter:][:quarter])
+		if b.Logf("%s: %.0f in the second quarter, %.0f in the last", names[i], second, last); last > 1.1*second {
 			b.Errorf("%s grew", names[i])
 		}
 	}
