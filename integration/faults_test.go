@@ -24,10 +24,7 @@ func afterISP(isp, gateway string) func(*home) {
 	}
 }
 
-func flap(h *home) {
-	h.sh(h.Gateway, "ip link set wan down; ip addr flush dev wan; sleep 0.3")
-	must(h.t, h.ConfigureWAN())
-}
+func (h *home) dropWAN() { h.sh(h.Gateway, "ip link set wan down; ip addr flush dev wan; sleep 0.3") }
 
 func dockerRules(program string) func(*home) {
 	return func(h *home) {
@@ -46,7 +43,10 @@ func stepClock(by string) func(*home) {
 }
 
 var faults = map[string]func(*home){
-	"WAN goes down": flap,
+	"WAN goes down": func(h *home) {
+		h.dropWAN()
+		must(h.t, h.ConfigureWAN())
+	},
 	"WAN is created anew": func(h *home) {
 		h.sh(h.Gateway, "ip link del wan")
 		must(h.t, errors.Join(h.Gateway.Cable("wan", h.ISP, "wan"), h.ConfigureISP(), h.ConfigureWAN()))

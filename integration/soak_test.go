@@ -4,8 +4,6 @@ import (
 	"bytes"
 	"cmp"
 	"context"
-	bin "encoding/binary"
-	"errors"
 	"fmt"
 	"io"
 	"math/rand/v2"
@@ -14,12 +12,11 @@ import (
 	"os"
 	"regexp"
 	"strconv"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"confucius-gw/internal/lab/traffic"
 )
@@ -57,42 +54,6 @@ func (h *home) echoServer(path traffic.Path) net.Addr {
 	return listener.Addr()
 }
 
-// numbered sends numbered datagrams down over IPv6, where a flap does not lose a NAT entry, and counts
-// those that arrive after a later one. The sender stays on one CPU, so the kernel keeps their order.
-func (h *home) numbered(ctx context.Context, workers *sync.WaitGroup) (received, reordered *atomic.Int64) {
-	path := h.Path6(3, 3)
-	client, err1 := path.Client.ListenUDP(traffic.Socket{})
-	server, err2 := path.Server.ListenUDP(traffic.Socket{})
-	must(h.t, errors.Join(err1, err2))
-	h.sh(h.Gateway, "nft insert rule inet fw forward ip6 daddr 2001:db8:77::13 accept")
-	context.AfterFunc(ctx, func() { _ = errors.Join(client.Close(), server.Close()) })
-	workers.Go(func() {
-		_ = h.Servers.Do(func() error { // for a thread of its own
-			var all, one unix.CPUSet
-			one.Set(0)
-			_ = errors.Join(unix.SchedGetaffinity(0, &all), unix.SchedSetaffinity(0, &one))
-			for n := uint64(1); traffic.Sleep(ctx, 2*time.Millisecond); n++ {
-				_, _ = server.WriteTo(bin.BigEndian.AppendUint64(make([]byte, 500), n), client.LocalAddr())
-			}
-			return unix.SchedSetaffinity(0, &all)
-		})
-	})
-	received, reordered = new(atomic.Int64), new(atomic.Int64)
-	workers.Go(func() {
-		for buf, latest := make([]byte, 508), uint64(0); ; received.Add(1) {
-			if _, _, err := client.ReadFrom(buf); err != nil {
-				return
-			}
-			if n := bin.BigEndian.Uint64(buf[500:]); n < latest {
-				reordered.Add(1)
-			} else {
-				latest = n
-			}
-		}
-	})
-	return received, reordered
-}
-
 func (h *home) metrics(names ...string) (values []float64) {
 	monitor := netip.MustParseAddrPort("127.0.0.1:9876")
 	conn, err := h.Gateway.Host(monitor.Addr()).DialTCP(h.t.Context(), monitor, traffic.Socket{})
@@ -114,7 +75,11 @@ func BenchmarkSoak(b *testing.B) {
 	span, err := time.ParseDuration(cmp.Or(os.Getenv("CONFUCIUS_SOAK"), "10m"))
 	must(b, err)
 	const base = "[monitor]\nlisten = '127.0.0.1:9876'\n[upload]\nrate = '30Mbit'\n[download]\nrate = '30Mbit'\n"
-	variants := []string{"", "diffserv = 'diffserv4'", "scheduler = 'confucius-classes'", "[zhuge]\nhosts = '192.168.77.10'", "[[device]]\naddress = '192.168.77.11'\nupload = '5Mbit'"}
+	configs := []string{
+		base, base + "diffserv = 'diffserv4'", base + "scheduler = 'confucius-classes'", base + "[zhuge]\nhosts = '192.168.77.10'",
+		base + "[[device]]\naddress = '192.168.77.13'\nupload = '8Mbit'",
+		strings.ReplaceAll(base, "30Mbit", "unlimited"), // so that the second thread comes and goes
+	}
 	h := newHome(b)
 	h.start(base)
 	ctx, cancel := context.WithTimeout(b.Context(), span)
@@ -134,15 +99,17 @@ func BenchmarkSoak(b *testing.B) {
 			}
 		})
 	}
-	received, reordered := h.numbered(ctx, &workers)
+	down, up := h.numberedBothWays(ctx, &workers)
 	names := []string{"process_resident_memory_bytes", "go_goroutines", "process_open_fds"}
 	history := make([][]float64, len(names))
 	for round := 0; traffic.Sleep(ctx, 3*time.Second); round++ {
 		for i, value := range h.metrics(names...) {
 			history[i] = append(history[i], value)
 		}
-		if h.reload(base+variants[round%len(variants)], "msg=reloaded"); round%7 == 6 {
-			flap(h)
+		if h.reload(configs[round%len(configs)], "msg=reloaded"); round%7 == 6 {
+			h.dropWAN()
+			h.pinNeighbours()
+			must(b, h.ConfigureWAN())
 		}
 	}
 	for i, values := range history {
@@ -152,8 +119,8 @@ func BenchmarkSoak(b *testing.B) {
 			b.Errorf("%s grew", names[i])
 		}
 	}
-	b.Logf("%d connections with %d MB, %d corrupt; %d datagrams, %d out of order", connections.Load(), checked.Load()/1e6, corrupt.Load(), received.Load(), reordered.Load())
-	if corrupt.Load()+reordered.Load() > 0 || checked.Load() == 0 || received.Load() == 0 {
+	b.Logf("%d connections with %d MB, %d corrupt; down %v; up %v", connections.Load(), checked.Load()/1e6, corrupt.Load(), down, up)
+	if corrupt.Load() > 0 || checked.Load() == 0 || !down.kept() || !up.kept() {
 		b.Fail()
 	}
 }
