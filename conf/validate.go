@@ -19,13 +19,13 @@ func (c *Config) validate() error {
 	if err := errors.Join(c.validateDirection("download", &c.Download), c.validateDirection("upload", &c.Upload)); err != nil {
 		return err
 	}
-	for i, d := range c.Devices {
+	for i := range c.Devices {
+		d := &c.Devices[i]
 		if len(d.Addresses)+len(d.MACs) == 0 {
 			return fmt.Errorf("device %d matches nothing; give it an address or a mac", i+1)
 		}
 		if d.Name == "" {
 			d.Name = fmt.Sprintf("device %d", i+1)
-			c.Devices[i] = d
 		}
 		if slices.ContainsFunc(c.Devices[:i], func(other Device) bool { return other.Name == d.Name }) {
 			return fmt.Errorf("device %d: name = %q is taken; give one device a list of addresses, or use another name", i+1, d.Name)
