@@ -76,7 +76,8 @@ func BenchmarkSoak(b *testing.B) {
 	must(b, err)
 	const base = "[monitor]\nlisten = '127.0.0.1:9876'\n[upload]\nrate = '30Mbit'\n[download]\nrate = '30Mbit'\n"
 	configs := []string{
-		base, base + "diffserv = 'diffserv4'", base + "scheduler = 'confucius-classes'", base + "[zhuge]\nhosts = '192.168.77.10'",
+		base, base + "diffserv = 'diffserv4'", base + "diffserv = 'diffserv4'\n[[rule]]\nprotocol = 'udp'\ntin = 'voice'",
+		base + "scheduler = 'confucius-classes'", base + "[zhuge]\nhosts = '192.168.77.10'",
 		base + "[[device]]\naddress = '192.168.77.13'\nupload = '8Mbit'",
 		strings.ReplaceAll(base, "30Mbit", "unlimited"), // so that the second thread comes and goes
 	}
@@ -106,7 +107,7 @@ func BenchmarkSoak(b *testing.B) {
 		for i, value := range h.metrics(names...) {
 			history[i] = append(history[i], value)
 		}
-		if h.reload(configs[round%len(configs)], "msg=reloaded"); round%7 == 6 {
+		if h.reload(configs[round%len(configs)], "msg=reloaded"); round%8 == 7 { // after each config in turn
 			h.dropWAN()
 			h.pinNeighbours()
 			must(b, h.ConfigureWAN())

@@ -9,7 +9,7 @@ import (
 	"confucius-gw/shaper"
 )
 
-// Apply changes the config and keeps every packet. Flows keep their age unless the queues have to be rebuilt.
+// Apply changes the config and keeps every packet, in order. Flows keep their age unless the queues have to be rebuilt.
 func (p *Pipeline) Apply(cfg conf.Config, now shaper.Instant) {
 	next := p.Direction.Of(&cfg)
 	rate := next.Speed.Rate
@@ -21,8 +21,9 @@ func (p *Pipeline) Apply(cfg conf.Config, now shaper.Instant) {
 	}
 	rebuild := p.main == nil || next.Queue != p.settings.Queue || !reflect.DeepEqual(cfg.Devices, p.cfg.Devices)
 	relabel := rebuild || next.NAT != p.settings.NAT || !reflect.DeepEqual(cfg.Rules, p.cfg.Rules) || !reflect.DeepEqual(cfg.Zhuge, p.cfg.Zhuge)
+	// A flow's next packets may go to another queue, so those that wait must go there first.
 	var waiting []*sched.Packet
-	if rebuild && p.main != nil {
+	if relabel && p.main != nil {
 		p.Drain(now, func(packet *sched.Packet) { waiting = append(waiting, packet) })
 	}
 

@@ -189,7 +189,10 @@ func TestNewConfigsAndTheFinalDrainKeepEveryPacketInOrder(t *testing.T) {
 		}
 		sent[p.Info.DstPort]++
 	}
-	for _, more := range []string{"diffserv = 'diffserv8'", "scheduler = 'confucius-classes'", "[[device]]\naddress = '192.168.1.1'\ndownload = '64kbit'", "overhead = 40", ""} {
+	for _, more := range []string{
+		"diffserv = 'diffserv8'", "diffserv = 'diffserv8'\n[[rule]]\nports = 1\ntin = 'voice'", "scheduler = 'confucius-classes'",
+		"[[device]]\naddress = '192.168.1.1'\ndownload = '64kbit'", "overhead = 40", "",
+	} {
 		for i := range 300 {
 			r.offer(to(i%3, i%3).UDP(append(binary.BigEndian.AppendUint32(nil, offered[i%3]), make([]byte, 500)...)))
 			offered[i%3]++
@@ -199,6 +202,35 @@ func TestNewConfigsAndTheFinalDrainKeepEveryPacketInOrder(t *testing.T) {
 	}
 	if r.Drain(r.now, r.sent); sent != offered {
 		t.Errorf("sent %v of %v", sent, offered)
+	}
+}
+
+func TestAHostTakenOutOfZhugeKeepsItsAcknowledgementsInOrder(t *testing.T) {
+	const slow = "rtt = '3600s'\n[download]\nrate = '1Mbit'\n"
+	helper, flow := zhuge.New(), to(1, 1)
+	down := newRig(t, slow+"[zhuge]\nhosts = '192.168.1.1'", Options{Zhuge: helper})
+	up := newRig(t, slow+"[zhuge]\nhosts = '192.168.1.1'", Options{Direction: Upload, Zhuge: helper})
+	var offered, sent uint32
+	up.sent = func(p *sched.Packet) {
+		if sent++; binary.BigEndian.Uint32(p.Data[28:]) != sent {
+			t.Fatalf("%x came in place of acknowledgement %d", p.Data[28:32], sent)
+		}
+	}
+	ack := func() {
+		offered++
+		up.offer(flow.Reverse().TCP(layers.TCP{ACK: true, Ack: offered}, nil))
+	}
+	for range 50 {
+		down.offer(flow.TCP(layers.TCP{ACK: true}, make([]byte, 1400)))
+		ack()
+	}
+	if len(up.held) == 0 {
+		t.Fatal("nothing is held")
+	}
+	up.Apply(config(t, slow), up.now)
+	ack()
+	if up.run(2 * zhuge.MaxHold); sent != offered {
+		t.Errorf("sent %d of %d", sent, offered)
 	}
 }
 
