@@ -2,7 +2,6 @@ package replay
 
 import (
 	"bufio"
-	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -24,7 +23,7 @@ const (
 // something else. A packet that the capture cut short is filled up with zeros.
 func Each(r io.Reader, visit func(at time.Time, packet []byte) error) (skipped int, err error) {
 	defer func() {
-		if cause := recover(); cause != nil { // gopacket's pcapng reader trusts lengths in the file
+		if cause := recover(); cause != nil { // gopacket's pcapng reader trusts the file's options
 			err = fmt.Errorf("the capture is damaged: %v", cause)
 		}
 	}()
@@ -53,8 +52,8 @@ func Each(r io.Reader, visit func(at time.Time, packet []byte) error) (skipped i
 type frameReader func() ([]byte, gopacket.CaptureInfo, layers.LinkType, error)
 
 func open(r *bufio.Reader) (frameReader, error) {
-	if magic, _ := r.Peek(4); bytes.Equal(magic, []byte("\n\r\r\n")) {
-		ng, err := pcapgo.NewNgReader(r, pcapgo.NgReaderOptions{WantMixedLinkType: true})
+	if magic, _ := r.Peek(4); string(magic) == sectionBlock {
+		ng, err := pcapgo.NewNgReader(&checkedBlocks{r: r}, pcapgo.NgReaderOptions{WantMixedLinkType: true})
 		return func() ([]byte, gopacket.CaptureInfo, layers.LinkType, error) {
 			frame, info, err := ng.ReadPacketData()
 			if err != nil {

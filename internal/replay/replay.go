@@ -43,6 +43,7 @@ type Flow struct {
 type Result struct {
 	Flows   []*Flow `json:"flows"`   // largest first
 	Skipped int     `json:"skipped"` // frames that were not IP
+	CutOff  bool    `json:"cut_off"` // the capture ends within a frame
 }
 
 // Options says how to replay.
@@ -86,7 +87,7 @@ func Run(capture io.Reader, cfg conf.Config, opts Options) (Result, error) {
 	}
 	r.advance(shaper.Never - 1)
 	flows := slices.SortedFunc(maps.Values(r.flows), func(a, b *Flow) int { return cmp.Or(b.Bytes-a.Bytes, cmp.Compare(a.Flow, b.Flow)) })
-	return Result{flows, skipped}, nil
+	return Result{flows, skipped, err != nil}, nil
 }
 
 func (r *run) offer(packet []byte) error {
@@ -163,6 +164,9 @@ func (r *Result) WriteTable(out io.Writer) error {
 	}
 	if r.Skipped > 0 {
 		fmt.Fprintf(w, "\n%d frames were not IP\n", r.Skipped)
+	}
+	if r.CutOff {
+		fmt.Fprintln(w, "\nThe capture ends within a frame; this is all that came before it.")
 	}
 	return w.Flush()
 }

@@ -79,3 +79,48 @@ func TestReportsHostTinAndDelayOfACaptureOfHeadersOnly(t *testing.T) {
 		t.Errorf("a text file gives %v", err)
 	}
 }
+
+// twoFrames returns a pcapng capture, and where its second frame's block starts.
+func twoFrames() (capture []byte, second int) {
+	var out bytes.Buffer
+	w, _ := pcapgo.NewNgWriter(&out, layers.LinkTypeRaw)
+	packet := testkit.Between("192.168.1.5:1", "198.51.100.1:2").Sized(100)
+	for range 2 {
+		_ = w.Flush()
+		second = out.Len()
+		_ = w.WritePacket(gopacket.CaptureInfo{Timestamp: time.Unix(1, 0), CaptureLength: 100, Length: 100}, packet)
+	}
+	_ = w.Flush()
+	return out.Bytes(), second
+}
+
+func TestACaptureThatIsCutOffSaysSo(t *testing.T) {
+	capture, second := twoFrames()
+	for end := second; end < len(capture); end++ {
+		result, err := Run(bytes.NewReader(capture[:end]), conf.Default(), Options{})
+		if err != nil || result.Flows[0].Packets != 1 || result.CutOff != (end > second) {
+			t.Fatalf("with %d bytes of the second frame: %+v, error %v", end-second, result, err)
+		}
+	}
+}
+
+func TestAFrameThatClaimsGigabytesIsRefused(t *testing.T) {
+	capture, second := twoFrames()
+	capture[second+23] = 0x7f
+	if _, err := Run(bytes.NewReader(capture), conf.Default(), Options{}); err == nil || !strings.Contains(err.Error(), "frame 2: it claims") {
+		t.Errorf("error %v", err)
+	}
+}
+
+func FuzzCapture(f *testing.F) {
+	capture, _ := twoFrames()
+	f.Add(capture)
+	f.Fuzz(func(t *testing.T, capture []byte) {
+		_, _ = Each(bytes.NewReader(capture), func(_ time.Time, packet []byte) error { // most are refused
+			if len(packet) > maxFrame {
+				t.Fatalf("a packet of %d bytes", len(packet))
+			}
+			return nil
+		})
+	})
+}
