@@ -9,4 +9,4 @@ services:
     devices: [/dev/net/tun]
     read_only: true
     volumes: ["./gw.toml:/gw.toml:ro"]
-    restart: unless-stopped
+    restart: always # with unless-stopped, a container that has been reloaded does not start at boot
