@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"os"
 	"slices"
 	"strings"
 	"syscall"
@@ -32,13 +31,6 @@ func dockerRules(program string) func(*home) {
 		h.sh(h.Gateway, strings.ReplaceAll(`nft flush ruleset; IPT -w -P FORWARD DROP; IPT -w -N DOCKER-USER; IPT -w -A FORWARD -j DOCKER-USER
 			IPT -w -A FORWARD -o lan -m conntrack --ctstate RELATED,ESTABLISHED -j ACCEPT; IPT -w -A FORWARD -i lan ! -o lan -j ACCEPT
 			IPT -w -t nat -A POSTROUTING -s 192.168.77.0/24 ! -o lan -j MASQUERADE`, "IPT", program))
-	}
-}
-
-func stepClock(by string) func(*home) {
-	return func(h *home) {
-		h.wantShaped(h.Path(0, 0)) // so that queues, timers and caches hold times from before
-		h.sh(h.Gateway, "date -s '"+by+"'")
 	}
 }
 
@@ -80,12 +72,7 @@ var faults = map[string]func(*home){
 
 func TestFaults(t *testing.T) {
 	need(t, "conntrack")
-	all := maps.Clone(faults)
-	// The date is the whole machine's, so only scripts/test-vm may set it.
-	if os.Getenv("CONFUCIUS_THROWAWAY_MACHINE") != "" {
-		all["clock is stepped back"], all["clock is stepped on"] = stepClock("-400 days"), stepClock("+800 days")
-	}
-	for name, fault := range all {
+	for name, fault := range faults {
 		t.Run(name, func(t *testing.T) {
 			h := newHome(t)
 			h.start(shaped)

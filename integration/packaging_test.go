@@ -30,18 +30,21 @@ func onHost(t *testing.T, name string, args ...string) string {
 	return strings.TrimSpace(string(out))
 }
 
+// overlays keeps an installation off this machine. It needs a mount namespace, and an empty folder to be in.
+const overlays = `
+	mkdir layers; mount -t tmpfs none layers; mount -t tmpfs none /run
+	for d in etc usr var; do
+		mkdir layers/$d layers/$d.work
+		mount -t overlay overlay -o lowerdir=/$d,upperdir=layers/$d,workdir=layers/$d.work /$d
+	done`
+
 func TestPackagedDebInstallsRunsAndPurges(t *testing.T) {
 	need(t, "make", "dpkg", "unshare", "systemd-analyze", "man")
 	h := newHome(t)
 	dist := t.TempDir()
 	onHost(t, "make", "dist", "DIST="+dist, "ARCHES="+runtime.GOARCH)
-	// Overlays in a mount namespace keep the installation off this machine.
 	script := filepath.Join(dist, "script")
-	must(t, os.WriteFile(script, []byte(`cd `+dist+`; mkdir layers; mount -t tmpfs none layers; mount -t tmpfs none /run
-		for d in etc usr var; do
-			mkdir layers/$d layers/$d.work
-			mount -t overlay overlay -o lowerdir=/$d,upperdir=layers/$d,workdir=layers/$d.work /$d
-		done
+	must(t, os.WriteFile(script, []byte(`cd `+dist+overlays+`
 		dpkg --no-triggers --path-include='/usr/share/man/*' -i *.deb
 		dpkg -s confucius-gw | grep -A1 Conffiles
 		man -l /usr/share/man/man8/confucius-gw.8* | grep SYNOPSIS
@@ -102,17 +105,25 @@ func TestPackagedImageOnDocker(t *testing.T) {
 	}
 
 	onHost(t, "docker", "run", "-d", "--name", name+"-gw", "--network", "container:"+name+"-app", "--health-interval", "500ms",
-		"--read-only", "--cap-add", "NET_ADMIN", "--device", "/dev/net/tun", name, "-down", "8Mbit", "-up", "8Mbit")
-	eventually(t, func() error {
-		if health := onHost(t, "docker", "inspect", "-f", "{{.State.Health.Status}}", name+"-gw"); health != "healthy" {
-			return errors.New("the container is " + health)
-		}
-		return nil
-	})
+		"--restart", "always", "--read-only", "--cap-add", "NET_ADMIN", "--device", "/dev/net/tun", name, "-down", "8Mbit", "-up", "8Mbit")
+	awaitHealth := func(want string) {
+		eventually(t, func() error {
+			if got := onHost(t, "docker", "inspect", "-f", "{{.State.Health.Status}}, {{.RestartCount}} restarts", name+"-gw"); got != want {
+				return errors.New("the container is " + got)
+			}
+			return nil
+		})
+	}
+	awaitHealth("healthy, 0 restarts")
 	if rate := fetch(); rate > testRate {
 		t.Errorf("fetched at %v", rate)
 	}
 	wantText(t, onHost(t, "docker", "exec", name+"-gw", "/confucius-gw", "status"), "eth0: shaping", "Download: 8Mbit", " MB in ")
+
+	// Docker must not take a reload for a wish to stop, or it would leave a crashed gateway down.
+	onHost(t, "docker", "kill", "-s", "HUP", name+"-gw")
+	onHost(t, "sh", "-c", "kill -9 "+onHost(t, "docker", "inspect", "-f", "{{.State.Pid}}", name+"-gw"))
+	awaitHealth("healthy, 1 restarts")
 	onHost(t, "docker", "kill", name+"-gw")
 	fetch()
 }
