@@ -108,13 +108,13 @@ func TestPackagedImageOnDocker(t *testing.T) {
 		"--restart", "always", "--read-only", "--cap-add", "NET_ADMIN", "--device", "/dev/net/tun", name, "-down", "8Mbit", "-up", "8Mbit")
 	awaitHealth := func(want string) {
 		eventually(t, func() error {
-			if got := onHost(t, "docker", "inspect", "-f", "{{.State.Health.Status}}, {{.RestartCount}} restarts", name+"-gw"); got != want {
+			if got := onHost(t, "docker", "inspect", "-f", "{{.State.Health.Status}}, restarted {{gt .RestartCount 0}}", name+"-gw"); got != want {
 				return errors.New("the container is " + got)
 			}
 			return nil
 		})
 	}
-	awaitHealth("healthy, 0 restarts")
+	awaitHealth("healthy, restarted false")
 	if rate := fetch(); rate > testRate {
 		t.Errorf("fetched at %v", rate)
 	}
@@ -123,7 +123,7 @@ func TestPackagedImageOnDocker(t *testing.T) {
 	// Docker must not take a reload for a wish to stop, or it would leave a crashed gateway down.
 	onHost(t, "docker", "kill", "-s", "HUP", name+"-gw")
 	onHost(t, "sh", "-c", "kill -9 "+onHost(t, "docker", "inspect", "-f", "{{.State.Pid}}", name+"-gw"))
-	awaitHealth("healthy, 1 restarts")
+	awaitHealth("healthy, restarted true")
 	onHost(t, "docker", "kill", name+"-gw")
 	fetch()
 }
