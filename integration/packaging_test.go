@@ -8,6 +8,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"runtime"
+	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -122,7 +123,11 @@ func TestPackagedImageOnDocker(t *testing.T) {
 
 	// Docker must not take a reload for a wish to stop, or it would leave a crashed gateway down.
 	onHost(t, "docker", "kill", "-s", "HUP", name+"-gw")
-	onHost(t, "sh", "-c", "kill -9 "+onHost(t, "docker", "inspect", "-f", "{{.State.Pid}}", name+"-gw"))
+	gateway, _ := strconv.Atoi(onHost(t, "docker", "inspect", "-f", "{{.State.Pid}}", name+"-gw"))
+	if gateway <= 0 {
+		t.Fatal("the reload ended it")
+	}
+	must(t, syscall.Kill(gateway, syscall.SIGKILL))
 	awaitHealth("healthy, restarted true")
 	onHost(t, "docker", "kill", name+"-gw")
 	fetch()
