@@ -120,7 +120,7 @@ func TestTheGatewayItselfRefusesOtherUsers(t *testing.T) {
 
 func TestHostsAreFoundBehindNAT(t *testing.T) {
 	h := newHome(t)
-	mac := strings.Fields(h.sh(h.Clients[2], "ip -br link show eth0"))[2]
+	mac := h.link(h.Clients[2], "eth0").HardwareAddr.String()
 	h.start(shaped + "[[device]]\nname = 'TV'\nmac = '" + mac + "'\n")
 	for _, path := range []traffic.Path{h.Path(1, 0), h.Path6(1, 0), h.Path6(2, 0)} {
 		_, err := path.Probe(t.Context(), 50*time.Millisecond)

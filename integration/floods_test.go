@@ -22,16 +22,9 @@ var toSecondClient = testkit.Between("198.51.100.2:1000", "192.168.77.11:2000")
 
 // injector sends raw frames from the test's ISP to its gateway. Each has a virtio header, which can make it a super-packet.
 func (h *home) injector() (send func(virtio [10]byte, packet []byte)) {
-	var gateway, isp *net.Interface
+	gateway, isp := h.link(h.Gateway, "wan"), h.link(h.ISP, "wan")
 	var fd int
-	must(h.t, h.Gateway.Do(func() (err error) {
-		gateway, err = net.InterfaceByName("wan")
-		return err
-	}))
 	must(h.t, h.ISP.Do(func() (err error) {
-		if isp, err = net.InterfaceByName("wan"); err != nil {
-			return err
-		}
 		if fd, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0); err != nil {
 			return err
 		}

@@ -9,6 +9,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -187,6 +188,16 @@ func (h *home) sh(ns *testbed.Namespace, script string) string {
 		h.t.Fatalf("%s\nfailed with %d:\n%s", script, code, output)
 	}
 	return output
+}
+
+// link looks up one of a namespace's interfaces.
+func (h *home) link(ns *testbed.Namespace, name string) (link *net.Interface) {
+	h.t.Helper()
+	must(h.t, ns.Do(func() (err error) {
+		link, err = net.InterfaceByName(name)
+		return err
+	}))
+	return link
 }
 
 const (

@@ -55,7 +55,7 @@ func (h *home) numberedBothWays(ctx context.Context, workers *sync.WaitGroup) (d
 // Setting the WAN down undoes it.
 func (h *home) pinNeighbours() {
 	pin := func(on *testbed.Namespace, address string, of *testbed.Namespace) {
-		h.sh(on, "ip neigh replace "+address+" dev wan nud permanent lladdr "+h.sh(of, "ip -br link show wan | awk '{print $3}'"))
+		h.sh(on, "ip neigh replace "+address+" dev wan nud permanent lladdr "+h.link(of, "wan").HardwareAddr.String())
 	}
 	pin(h.ISP, testbed.WAN6, h.Gateway)
 	pin(h.Gateway, testbed.ISP6, h.ISP)
