@@ -26,7 +26,7 @@ func (a *ack) parse(p *Packet) {
 	a.number, a.flags = h.AckNumber(), h.Flags()
 	a.options.Parse(h[header.TCPMinimumSize:])
 	reserved := h[header.TCPDataOffset]&0x0f != 0 // AccECN counts in one of these bits
-	a.pure = int32(p.Info.Payload) == p.Info.Length && a.flags&^ecnFlags == header.TCPFlagAck &&
+	a.pure = p.isBare() && a.flags&^ecnFlags == header.TCPFlagAck &&
 		!reserved && !a.options.Other && !p.Info.CE()
 }
 

@@ -39,6 +39,9 @@ func (p *Packet) memory() shaper.Bytes {
 	return shaper.Bytes(cap(p.Data)) + shaper.Bytes(unsafe.Sizeof(*p))
 }
 
+// isBare reports whether the packet is TCP with no payload.
+func (p *Packet) isBare() bool { return p.Info.IsTCP() && int32(p.Info.Payload) == p.Info.Length }
+
 // bufferSizes suit an ACK, a small datagram, an Ethernet frame, a jumbo frame and the largest IPv6 packet.
 var bufferSizes = [...]int{128, 512, 1536, 9472, 65575}
 

@@ -43,7 +43,7 @@ func (t *tin) observe(f *flow, p *Packet, now shaper.Instant) {
 	leaked := shaper.Bytes(max(now.Sub(f.seen), 0) / lightLeak)
 	f.level = min(max(f.level-leaked, 0)+p.Wire, 2*lightBurst)
 	f.standing.arrived += p.Wire
-	f.standing.held, f.standing.bare = p.Held, p.Info.IsTCP() && int32(p.Info.Payload) == p.Info.Length
+	f.standing.held, f.standing.bare = p.Held, p.isBare()
 	if f.level > lightBurst {
 		if f.busy = now; f.age == light {
 			t.arrive(f, now)
