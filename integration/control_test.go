@@ -148,8 +148,8 @@ func TestADevicesCapHolds(t *testing.T) {
 }
 
 func TestAutoFindsABloatedLineByItself(t *testing.T) {
-	line := testbed.Side{ISP: testRate}
-	h := newHomeOf(t, testbed.Spec{RTT: 20 * time.Millisecond, Down: line, Up: line, ISPQueue: 1 << 20}, false)
+	line := testbed.Side{ISP: testRate, ISPQueue: 1 << 20}
+	h := newHomeOf(t, testbed.Spec{RTT: 20 * time.Millisecond, Down: line, Up: line}, false)
 	h.startAs("exec $GW", "msg=shaping")
 	_, err := h.Path(0, 0).Download(t.Context())
 	must(t, err)

@@ -28,7 +28,7 @@ var withAndWithoutZhuge = Params{Rate: 30 * shaper.Mbit, RTT: 50 * time.Millisec
 
 var changingScenarios = []Scenario{
 	{
-		Name: "drop", About: "a stream while the rate falls by 5, 10 and 15 times", Defaults: withAndWithoutZhuge, takes: []input{controllers},
+		Name: "drop", About: "a stream while the rate falls by 5, 10 and 15 times", Defaults: withAndWithoutZhuge, takes: []input{controllers, streamRate},
 		cases: func(p *Params) (cases []testCase) {
 			for _, c := range p.Controllers {
 				for _, factor := range []shaper.Rate{5, 10, 15} {
@@ -39,7 +39,7 @@ var changingScenarios = []Scenario{
 		},
 	},
 	{
-		Name: "wireless", About: "a stream on a link that follows each -trace", Defaults: withAndWithoutZhuge, takes: []input{controllers, traces},
+		Name: "wireless", About: "a stream on a link that follows each -trace", Defaults: withAndWithoutZhuge, takes: []input{controllers, streamRate, traces},
 		cases: func(p *Params) (cases []testCase) {
 			for _, c := range p.Controllers {
 				for _, trace := range p.Traces {
@@ -62,62 +62,62 @@ var changingScenarios = []Scenario{
 	{
 		Name: "auto", About: "no rate given, and a bloated queue at the ISP whose rate steps between -rate and a fifth of it",
 		Defaults: Params{Rate: 50 * shaper.Mbit, Systems: []testbed.System{testbed.None, "confucius"}},
+		ownISP:   true,
 		cases:    func(p *Params) []testCase { return []testCase{autoCase(p, "download"), autoCase(p, "upload")} },
 	},
 	{
 		Name: "auto-traces", About: "auto beside fixed rates, with an ISP that follows each -trace",
-		Defaults: Params{Systems: []testbed.System{"confucius"}}, takes: []input{traces}, cases: autoTraceCases,
+		Defaults: Params{Systems: []testbed.System{"confucius"}}, takes: []input{traces}, ownISP: true, cases: autoTraceCases,
 	},
 }
 
 func drop(t *trial, c traffic.Controller, factor shaper.Rate) {
-	stream := t.stream(t.bed.Path(0, 0), c, t.Rate.Times(streamShare))
+	stream := t.stream(t.path(0, 0), c, t.bitrate())
 	stop := t.watch(stream, &traffic.Meter{})
-	t.sleep(warmUp - time.Second)
-	before := traffic.Rates(t.ctx, time.Second, &stream.Meter)[0]
-	start := time.Now()
-	t.check(t.bed.SetRates(t.Rate/factor, 0))
+	before := t.warm(stream)
+	start := stream.mark()
+	t.check(t.setRate(t.Rate / factor))
 	t.sleep(dropFor)
 	t.settle(stream, 30*time.Second)
+	t.loadedSince(start.at)
 	t.recordStream(stream, start)
 	t.recordRate("stream_before", before)
-	stop("", start)
+	stop("", start.at)
 }
 
 func wireless(t *trial, c traffic.Controller, steps []Step) {
-	t.check(t.bed.SetRates(steps[0].Rate, 0))
-	stream := t.stream(t.bed.Path(0, 0), c, min(t.Rate.Times(streamShare), meanRate(steps)))
+	t.check(t.setRate(steps[0].Rate))
+	stream := t.stream(t.path(0, 0), c, min(t.bitrate(), meanRate(steps)))
 	stop := t.watch(stream, &traffic.Meter{})
-	t.sleep(warmUp)
-	start, sent := time.Now(), stream.Bytes()
-	t.check(play(t.ctx, steps, func(r shaper.Rate) error { return t.bed.SetRates(r, 0) }))
+	t.warm(stream)
+	start := stream.mark()
+	t.check(play(t.ctx, steps, t.setRate))
+	t.loadedSince(start.at)
 	t.recordStream(stream, start)
-	t.recordRate("stream", shaper.RateOf(stream.Bytes()-sent, time.Since(start)))
-	stop("", start)
+	t.recordRate("stream", stream.rateSince(start))
+	stop("", start.at)
 }
 
-func (t *trial) recordStream(stream *traffic.Stream, since time.Time) {
-	frames := stream.Frames(since, time.Now())
-	t.recordTime("stall", traffic.Stall(frames))
-	t.recordTime("worst_frame", traffic.Quantile(frames, 1))
-	if t.spec.System == testbed.Zhuge {
-		s, err := t.bed.Status()
-		t.check(err)
-		z := s.Download.Zhuge
-		t.record("forecast_error_median_ms", z.ErrorMedianMS)
-		t.record("forecast_error_p90_ms", z.ErrorP90MS)
-		t.record("queue_median_ms", z.DelayMedianMS)
-		t.record("queue_p90_ms", z.DelayP90MS)
-	}
+func (t *trial) recordForecasts() {
+	s, err := t.bed.Status()
+	t.check(err)
+	z := s.Download.Zhuge
+	t.record("forecast_error_median_ms", z.ErrorMedianMS)
+	t.record("forecast_error_p90_ms", z.ErrorP90MS)
+	t.record("queue_median_ms", z.DelayMedianMS)
+	t.record("queue_p90_ms", z.DelayP90MS)
 }
 
 func steadyCase(c traffic.Controller, label string, n int) testCase {
 	return testCase{label: fmt.Sprint(c, " ", label), run: func(t *trial) {
+		var streams []viewing
 		var meters []*traffic.Meter
 		for client := range n {
-			meters = append(meters, &t.stream(t.bed.Path(client, 0), c, t.Rate/shaper.Rate(n)).Meter)
+			streams = append(streams, t.stream(t.path(client, 0), c, t.Rate/shaper.Rate(n)))
+			meters = append(meters, &streams[client].Meter)
 		}
-		t.sleep(settleFor)
+		t.warm(streams...)
+		t.sleep(settleFor - warmUp)
 		for i, rate := range traffic.Rates(t.ctx, 2*measureFor, meters...) {
 			t.recordRate([]string{"first", "second"}[i], rate)
 		}
@@ -125,7 +125,7 @@ func steadyCase(c traffic.Controller, label string, n int) testCase {
 }
 
 func onAuto(s *testbed.Spec) {
-	s.Down.Auto, s.Up.Auto, s.ISPQueue = true, true, bloatedQueue
+	s.Down.Auto, s.Up.Auto, s.Down.ISPQueue, s.Up.ISPQueue = true, true, bloatedQueue, bloatedQueue
 }
 
 func autoCase(p *Params, direction string) testCase {
@@ -134,7 +134,7 @@ func autoCase(p *Params, direction string) testCase {
 		s.Down.ISP, s.Up.ISP = p.Rate, p.Rate
 	}
 	return testCase{direction, tune, func(t *trial) {
-		path := t.bed.Path(0, 0)
+		path := t.path(0, 0)
 		probe, open := t.probe(path), path.Download
 		if direction == "upload" {
 			open = path.Upload
@@ -175,7 +175,7 @@ func autoTraceCases(p *Params) (cases []testCase) {
 }
 
 func followTrace(t *trial, steps []Step) {
-	path := t.bed.Path(0, 0)
+	path := t.path(0, 0)
 	probe := t.probe(path)
 	t.bed.SetISP(steps[0].Rate, t.Up)
 	meters, since := t.start(4, path.Download), time.Now()

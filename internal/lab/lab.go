@@ -24,6 +24,9 @@ type Params struct {
 	Kernel      bool
 	Rate, Up    shaper.Rate
 	RTT         time.Duration
+	ISP         ISP
+	Stream      shaper.Rate // the most that a stream sends
+	Reserve     string      // as in gw.toml
 	Repeats     int
 	Parallel    int
 	Systems     []testbed.System
@@ -35,19 +38,36 @@ type Params struct {
 	build func(testbed.Spec) (testbed.Bed, error)
 }
 
+// ISP is a first-in, first-out queue beyond the gateway, in each direction. The zero value is none.
+type ISP struct {
+	Headroom float64       // its rate over the gateway's
+	Queue    time.Duration // its depth, at the rate with which a trial begins
+}
+
+// homeISP fills in the half of an ISP that was not given.
+var homeISP = ISP{Headroom: 1.1, Queue: 500 * time.Millisecond}
+
+func (i ISP) side(rate shaper.Rate) testbed.Side {
+	line := rate.Times(i.Headroom)
+	return testbed.Side{Rate: rate, ISP: line, ISPQueue: line.BytesIn(i.Queue)}
+}
+
 // Scenario is an experiment.
 type Scenario struct {
 	Name, About string
 	Defaults    Params // without Systems, it compares confucius with CAKE, or with fq on netstack
 	takes       []input
+	kernelOnly  bool
+	ownISP      bool // it sets the ISP's rate and queue itself
 	cases       func(p *Params) []testCase
 }
 
-// input is a list in Params that only some scenarios use.
+// input is a field of Params that only some scenarios use.
 type input string
 
 const (
 	controllers input = "-controllers"
+	streamRate  input = "-stream"
 	pages       input = "-page"
 	traces      input = "-trace"
 )
@@ -60,7 +80,7 @@ type testCase struct {
 }
 
 // Scenarios lists them all.
-var Scenarios = slices.Concat(pageScenarios, sharingScenarios, changingScenarios)
+var Scenarios = slices.Concat(pageScenarios, callScenarios, sharingScenarios, changingScenarios)
 
 // Find looks a scenario up by name.
 func Find(name string) (*Scenario, error) {
@@ -81,11 +101,45 @@ func orElse[T any](lists ...[]T) []T {
 	return nil
 }
 
-func (s *Scenario) resolve(p Params) (Params, error) {
-	for in, n := range map[input]int{controllers: len(p.Controllers), pages: len(p.Pages), traces: len(p.Traces)} {
-		if n > 0 && !slices.Contains(s.takes, in) {
-			return p, fmt.Errorf("scenario %s does not use %s", s.Name, in)
+// accepts refuses what the scenario would ignore, or fail on only after minutes of other cases.
+func (s *Scenario) accepts(p *Params) error {
+	given := map[input]bool{controllers: len(p.Controllers) > 0, streamRate: p.Stream != 0, pages: len(p.Pages) > 0, traces: len(p.Traces) > 0}
+	for in, isGiven := range given {
+		if isGiven && !slices.Contains(s.takes, in) {
+			return fmt.Errorf("scenario %s does not use %s", s.Name, in)
 		}
+	}
+	browser, isp := slices.Contains(p.Controllers, traffic.Chromium), p.ISP
+	switch {
+	case s.ownISP && isp != (ISP{}):
+		return fmt.Errorf("scenario %s has an ISP of its own; leave out -isp and -isp-queue", s.Name)
+	case isp.Headroom != 0 && !(isp.Headroom >= 0.1 && isp.Headroom <= 100), isp.Queue != 0 && (isp.Queue < time.Millisecond || isp.Queue > 10*time.Second):
+		return errors.New("use an -isp of 0.1 to 100 times the rate, and an -isp-queue of 1ms to 10s")
+	case s.kernelOnly && !p.Kernel:
+		return fmt.Errorf("scenario %s needs the kernel's network; add -kernel", s.Name)
+	case browser && !p.Kernel:
+		return errors.New("chromium needs the kernel's network; add -kernel")
+	case browser:
+		_, err := traffic.FindBrowser()
+		return err
+	}
+	return nil
+}
+
+func (p *Params) spec(system testbed.System) testbed.Spec {
+	spec := testbed.Spec{System: system, RTT: p.RTT, Down: p.ISP.side(p.Rate), Up: p.ISP.side(p.Up), Confucius: map[string]string{}}
+	if p.Reserve != "" {
+		spec.Confucius["reserve"] = p.Reserve
+	}
+	return spec
+}
+
+func (s *Scenario) resolve(p Params) (Params, error) {
+	if err := s.accepts(&p); err != nil {
+		return p, err
+	}
+	if p.ISP != (ISP{}) {
+		p.ISP = ISP{cmp.Or(p.ISP.Headroom, homeISP.Headroom), cmp.Or(p.ISP.Queue, homeISP.Queue)}
 	}
 	d, peer := &s.Defaults, testbed.System("fq")
 	if p.Kernel {
@@ -130,7 +184,7 @@ func (s *Scenario) Run(ctx context.Context, given Params) (*Result, error) {
 	for range p.Repeats {
 		for row := range trials {
 			c, system := cases[row/len(p.Systems)], p.Systems[row%len(p.Systems)]
-			t := &trial{Params: &p, spec: testbed.Spec{System: system, RTT: p.RTT, Down: testbed.Side{Rate: p.Rate}, Up: testbed.Side{Rate: p.Up}}}
+			t := &trial{Params: &p, spec: p.spec(system)}
 			trials[row] = append(trials[row], t)
 			group.Go(func() error {
 				if err := t.perform(ctx, c); err != nil {
@@ -169,13 +223,16 @@ func (t *trial) perform(ctx context.Context, c testCase) (err error) {
 	ctx, cancel := context.WithTimeout(ctx, trialLimit)
 	defer func() {
 		cancel()
+		t.watchers.Wait()
 		t.bed.Close()
 		t.bed = nil
 	}()
 	t.ctx = ctx
 	var steps errgroup.Group
 	steps.Go(func() error { // on a goroutine of its own, which check may end
+		t.startBystander()
 		c.run(t)
+		t.recordBystander()
 		return nil
 	})
 	return cmp.Or(steps.Wait(), t.err, ctx.Err())

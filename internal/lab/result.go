@@ -15,14 +15,19 @@ import (
 
 // Result is a scenario's outcome. The JSON names are public interface.
 type Result struct {
-	Scenario string   `json:"scenario"`
-	About    string   `json:"about"`
-	Stack    string   `json:"stack"` // "kernel" or "netstack"
-	RateBPS  int64    `json:"rate_bps"`
-	RTTMS    float64  `json:"rtt_ms"`
-	Repeats  int      `json:"repeats"`
-	Rows     []Row    `json:"rows"`
-	Columns  []string `json:"-"`
+	Scenario   string   `json:"scenario"`
+	About      string   `json:"about"`
+	Stack      string   `json:"stack"` // "kernel" or "netstack"
+	RateBPS    int64    `json:"rate_bps"`
+	RTTMS      float64  `json:"rtt_ms"`
+	ISPRateBPS int64    `json:"isp_rate_bps"` // 0 if it has no queue, or one that the scenario sets
+	ISPQueueMS float64  `json:"isp_queue_ms"`
+	Repeats    int      `json:"repeats"`
+	Rows       []Row    `json:"rows"`
+	Warnings   []string `json:"warnings,omitempty"`
+	Columns    []string `json:"-"`
+
+	ownISP bool
 }
 
 // Row is one case on one system.
@@ -53,6 +58,7 @@ type Point struct{ X, Y float64 }
 
 func newResult(s *Scenario, p *Params) *Result {
 	r := &Result{Scenario: s.Name, About: s.About, Stack: "netstack", RateBPS: int64(p.Rate), RTTMS: status.Millis(p.RTT), Repeats: p.Repeats}
+	r.ISPRateBPS, r.ISPQueueMS, r.ownISP = int64(p.Rate.Times(p.ISP.Headroom)), status.Millis(p.ISP.Queue), s.ownISP
 	if p.Kernel {
 		r.Stack = "kernel"
 	}
@@ -61,12 +67,16 @@ func newResult(s *Scenario, p *Params) *Result {
 
 func (r *Result) add(label string, repeats []*trial) {
 	row := Row{Case: label, System: repeats[0].spec.System, Metrics: map[string]Spread{}}
-	for _, t := range repeats {
+	for i, t := range repeats {
+		for _, warning := range t.warnings {
+			r.Warnings = append(r.Warnings, fmt.Sprintf("%s with %s, run %d: %s", label, row.System, i+1, warning))
+		}
 		for _, reading := range t.readings {
 			s := row.Metrics[reading.name]
 			s.Values = append(s.Values, reading.value)
 			s.Mean, s.Min, s.Max = s.Mean+(reading.value-s.Mean)/float64(len(s.Values)), slices.Min(s.Values), slices.Max(s.Values)
-			if row.Metrics[reading.name] = s; !slices.Contains(r.Columns, reading.name) {
+			row.Metrics[reading.name] = s
+			if !slices.Contains(r.Columns, reading.name) {
 				r.Columns = append(r.Columns, reading.name)
 			}
 		}
@@ -95,6 +105,14 @@ func (s Spread) String() string {
 // Setting describes how the scenario was run.
 func (r *Result) Setting() string {
 	text := fmt.Sprintf("%g Mbit/s, %g ms, %s TCP", float64(r.RateBPS)/1e6, r.RTTMS, r.Stack)
+	switch {
+	case r.ownISP:
+		text += ", the scenario's own queue at the ISP"
+	case r.ISPRateBPS == 0:
+		text += ", no queue at the ISP"
+	default:
+		text += fmt.Sprintf(", an ISP of %.4g Mbit/s with %g ms of queue", float64(r.ISPRateBPS)/1e6, r.ISPQueueMS)
+	}
 	if r.Repeats > 1 {
 		text += fmt.Sprintf("; mean and range of %d runs", r.Repeats)
 	}
@@ -125,6 +143,9 @@ func (r *Result) WriteTable(out io.Writer) error {
 	fmt.Fprintf(w, "%s: %s\n\n", r.Scenario, r.Setting())
 	for _, line := range r.Cells() {
 		fmt.Fprintln(w, strings.Join(line, "\t"))
+	}
+	for _, warning := range r.Warnings {
+		fmt.Fprintln(w, "Warning:", warning)
 	}
 	return w.Flush()
 }

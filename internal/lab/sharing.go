@@ -61,11 +61,12 @@ func only(cases ...testCase) func(*Params) []testCase {
 func (t *trial) steady(meters ...*traffic.Meter) ([]shaper.Rate, time.Time) {
 	t.sleep(settleFor)
 	since := time.Now()
+	defer t.loadedSince(since)
 	return traffic.Rates(t.ctx, measureFor, meters...), since
 }
 
 func rrul(t *trial) {
-	path := t.bed.Path(0, 0)
+	path := t.path(0, 0)
 	probe := t.probe(path)
 	rates, since := t.steady(slices.Concat(t.start(4, path.Download), t.start(4, path.Upload))...)
 	t.recordRate("down", sum(rates[:4]))
@@ -84,7 +85,7 @@ func hostCase(mode string, shares ...float64) testCase {
 		var meters []*traffic.Meter
 		total := 0.0
 		for i, ends := range [][2]int{{0, 0}, {0, 1}, {0, 2}, {0, 2}, {1, 2}, {1, 3}} {
-			meters, total = append(meters, t.start(1, t.bed.Path(ends[0], ends[1]).Upload)...), total+shares[i]
+			meters, total = append(meters, t.start(1, t.path(ends[0], ends[1]).Upload)...), total+shares[i]
 		}
 		rates, _ := t.steady(meters...)
 		worst := 0.0
@@ -125,26 +126,26 @@ func twoDevices(t *trial, upload bool, first int, dualStack bool) {
 		}
 		return t.start(n, path.Download)
 	}
-	other := t.bed.Path(1, 0)
+	other := t.path(1, 0)
 	if kernel, ok := t.bed.(*testbed.Kernel); ok && dualStack {
 		if t.spec.System.Linux() {
 			t.check(errors.New("the Linux peer routes IPv4 only"))
 		}
 		other = kernel.Path6(1, 0)
 	}
-	rates, _ := t.steady(slices.Concat(open(first, t.bed.Path(0, 0)), open(4, t.bed.Path(1, 0)), open(4, other))...)
+	rates, _ := t.steady(slices.Concat(open(first, t.path(0, 0)), open(4, t.path(1, 0)), open(4, other))...)
 	t.recordRate("first", sum(rates[:first]))
 	t.record("first_share_pct", 100*float64(sum(rates[:first]))/float64(sum(rates)))
 }
 
 func diffServCase(label string, share float64) testCase {
 	return testCase{label, func(s *testbed.Spec) { s.Down.Keywords = "diffserv4 egress" }, func(t *trial) {
-		marked := t.bed.Path(0, 1)
+		marked := t.path(0, 1)
 		marked.DSCP = 46
 		ef, start := t.constant(marked, t.Rate.Times(share)), time.Now()
 		t.sleep(time.Second)
 		idle := traffic.Quantile(ef.Between(start, time.Now()), 0.02)
-		rates, since := t.steady(append(t.start(32, t.bed.Path(0, 0).Download), &ef.Meter)...)
+		rates, since := t.steady(append(t.start(32, t.path(0, 0).Download), &ef.Meter)...)
 		t.recordRate("ef", rates[32])
 		t.recordRate("bulk", sum(rates[:32]))
 		t.recordTime("ef_added_median", probe{&ef.Delays, idle}.added(since, 0.5))
@@ -154,7 +155,7 @@ func diffServCase(label string, share float64) testCase {
 
 func fairnessCase(n int) testCase {
 	return testCase{label: fmt.Sprint(n, " flows"), run: func(t *trial) {
-		path := t.bed.Path(0, 0)
+		path := t.path(0, 0)
 		probe := t.probe(path)
 		t.stream(path, traffic.Copa, t.Rate/4)
 		t.sleep(warmUp / 2)
@@ -167,10 +168,10 @@ func fairnessCase(n int) testCase {
 
 func unresponsive(t *trial) {
 	const rivals, step = 4, 250 * time.Millisecond
-	flow := t.constant(t.bed.Path(0, 0), t.Rate.Times(streamShare))
+	flow := t.constant(t.path(0, 0), t.Rate.Times(streamShare))
 	t.sleep(warmUp)
 	start := time.Now()
-	t.start(rivals, t.bed.Path(0, 1).Download)
+	t.start(rivals, t.path(0, 1).Download)
 	var yielded time.Duration
 	for time.Since(start) < 8*time.Second && t.ctx.Err() == nil {
 		if traffic.Rates(t.ctx, step, &flow.Meter)[0] > t.Rate.Times(1.15/(rivals+1)) && (yielded == 0 || time.Since(start) < yielded+4*step) {
@@ -184,8 +185,8 @@ func unresponsive(t *trial) {
 func mixed(t *trial) {
 	// The servers' addresses tell the flows apart in the status.
 	names, most := []string{"copa", "gcc", "cubic"}, t.Rate.Times(streamShare)
-	copa, gcc := t.stream(t.bed.Path(0, 0), traffic.Copa, most), t.stream(t.bed.Path(0, 1), traffic.GCC, t.Rate/4)
-	meters := append(t.start(2, t.bed.Path(0, 2).Download), &copa.Meter, &gcc.Meter)
+	copa, gcc := t.stream(t.path(0, 0), traffic.Copa, most), t.stream(t.path(0, 1), traffic.GCC, t.Rate/4)
+	meters := append(t.start(2, t.path(0, 2).Download), &copa.Meter, &gcc.Meter)
 	t.sleep(settleFor)
 	since, measured := time.Now(), make(chan []shaper.Rate, 1)
 	go func() { measured <- traffic.Rates(t.ctx, 2*measureFor, meters...) }()

@@ -1,6 +1,7 @@
 package lab
 
 import (
+	"cmp"
 	"context"
 	"runtime"
 	"sync"
@@ -21,7 +22,42 @@ type trial struct {
 
 	readings  []reading
 	timelines []Timeline
+	bystander bystander
+
+	watchers sync.WaitGroup // they end with ctx, and may warn
+	mu       sync.Mutex
+	warnings []string
 }
+
+// warn notes a reason to doubt the trial's figures.
+func (t *trial) warn(text string) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.warnings = append(t.warnings, text)
+}
+
+func (t *trial) path(client, server int) traffic.Path {
+	path := t.bed.Path(client, server)
+	path.Delay = t.RTT / 2
+	return path
+}
+
+// setRate changes the download's rate. The ISP's, if it has one, keeps in step.
+func (t *trial) setRate(rate shaper.Rate) error { return t.rateSetter()(rate) }
+
+// rateSetter returns a setRate that may outlive the trial.
+func (t *trial) rateSetter() func(shaper.Rate) error {
+	bed, headroom, up := t.bed, t.ISP.Headroom, t.spec.Up.ISP
+	return func(rate shaper.Rate) error {
+		if headroom != 0 {
+			bed.SetISP(rate.Times(headroom), up)
+		}
+		return bed.SetRates(rate, 0)
+	}
+}
+
+// bitrate is the most that a stream sends.
+func (t *trial) bitrate() shaper.Rate { return cmp.Or(t.Stream, t.Rate.Times(streamShare)) }
 
 type reading struct {
 	name  string
@@ -60,15 +96,6 @@ func (t *trial) phase(f func()) {
 	t.ctx = outer
 }
 
-// streamShare is the part of the link that a stream takes when it has it to itself: 16 of 20 Mbit/s.
-const streamShare = 0.8
-
-func (t *trial) stream(path traffic.Path, c traffic.Controller, most shaper.Rate) *traffic.Stream {
-	s, err := path.Stream(t.ctx, c, most)
-	t.check(err)
-	return s
-}
-
 // start opens n flows at once.
 func (t *trial) start(n int, open func(context.Context) (*traffic.Meter, error)) []*traffic.Meter {
 	meters, errs := make([]*traffic.Meter, n), make([]error, n)
@@ -83,7 +110,7 @@ func (t *trial) start(n int, open func(context.Context) (*traffic.Meter, error))
 	return meters
 }
 
-func (t *trial) constant(path traffic.Path, rate shaper.Rate) *traffic.Constant {
+func (t *trial) constant(path traffic.Path, rate shaper.Rate) *traffic.Datagrams {
 	c, err := path.Constant(t.ctx, rate)
 	t.check(err)
 	return c
@@ -96,10 +123,15 @@ type probe struct {
 }
 
 func (t *trial) probe(path traffic.Path) probe {
-	delays, err := path.Probe(t.ctx, 20*time.Millisecond)
+	return t.probeEvery(path, 20*time.Millisecond, time.Second)
+}
+
+// probeEvery starts a probe, and gives it some time on the idle path.
+func (t *trial) probeEvery(path traffic.Path, interval, idleFor time.Duration) probe {
+	delays, err := path.Probe(t.ctx, interval)
 	t.check(err)
 	start := time.Now()
-	t.sleep(time.Second)
+	t.sleep(idleFor)
 	return probe{delays, traffic.Quantile(delays.Between(start, time.Now()), 0.5)}
 }
 
@@ -126,7 +158,7 @@ func jain(rates []shaper.Rate) float64 {
 }
 
 // watch samples a stream's and a page's bandwidth until stop is called, which keeps a timeline around the given moment.
-func (t *trial) watch(stream *traffic.Stream, page *traffic.Meter) (stop func(label string, zero time.Time)) {
+func (t *trial) watch(stream viewing, page *traffic.Meter) (stop func(label string, zero time.Time)) {
 	type sample struct {
 		at    time.Time
 		rates []shaper.Rate
@@ -156,15 +188,5 @@ func (t *trial) watch(stream *traffic.Stream, page *traffic.Meter) (stop func(la
 			}
 		}
 		t.timelines = append(t.timelines, line)
-	}
-}
-
-// settle waits, for at most limit, until a stream's frames have been on time for a second.
-func (t *trial) settle(stream *traffic.Stream, limit time.Duration) {
-	for start := time.Now(); time.Since(start) < limit; {
-		t.sleep(250 * time.Millisecond)
-		if now := time.Now(); now.Sub(start) > time.Second && traffic.Stall(stream.Frames(now.Add(-time.Second), now)) == 0 {
-			return
-		}
 	}
 }

@@ -111,6 +111,9 @@ func TestAutoFollowsTCP(t *testing.T) {
 func TestEveryScenarioReportsFigures(t *testing.T) {
 	trace := Trace{Name: "steps", Steps: []Step{{2 * shaper.Mbit, traceStep}, {shaper.Mbit, traceStep}}}
 	for _, s := range Scenarios {
+		if s.kernelOnly {
+			continue
+		}
 		t.Run(s.Name, func(t *testing.T) {
 			p := Params{Rate: 2 * shaper.Mbit, Systems: []testbed.System{"confucius"}, build: modelBed}
 			for _, in := range s.takes {

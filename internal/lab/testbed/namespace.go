@@ -23,7 +23,10 @@ import (
 const socketBuffer = 4 << 20
 
 // Namespace is a network namespace with no name, so it ends with this process at the latest.
-type Namespace struct{ handle netns.NsHandle }
+type Namespace struct {
+	handle   netns.NsHandle
+	programs programs
+}
 
 // NewNamespace makes one that has only its loopback, and routes both IP versions.
 func NewNamespace() (*Namespace, error) {
@@ -107,7 +110,10 @@ var starter = sync.OnceValue(func() chan<- func() {
 })
 
 // Close lets the namespace go.
-func (n *Namespace) Close() { n.handle.Close() }
+func (n *Namespace) Close() {
+	n.programs.close()
+	n.handle.Close()
+}
 
 // Host returns one of the namespace's addresses for traffic.
 func (n *Namespace) Host(addr netip.Addr) traffic.Host { return kernelHost{n, addr} }
@@ -135,7 +141,10 @@ func (h kernelHost) control(s traffic.Socket) func(network, address string, c sy
 			} else {
 				err = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, socketBuffer)
 			}
-			err = errors.Join(err, unix.SetsockoptInt(fd, level, option, int(s.DSCP<<2)))
+			err = errors.Join(err, unix.SetsockoptInt(fd, level, option, int(s.DSCP<<2|s.ECN)))
+			if s.ECN != 0 {
+				err = errors.Join(err, unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_RECVTOS, 1))
+			}
 		}), err)
 	}
 }

@@ -69,13 +69,15 @@ func (n *Network) build(spec *Spec, bareIP bool) (err error) {
 		err = n.Gateway.Cable("wan", n.ISP, "wan")
 	}
 	errs := []error{err, n.addClients()}
+	serversOn := "lo"
 	if delayed {
+		serversOn = "line" // a browser makes no calls from the loopback
 		errs = append(errs, n.delayLine("line", n.ISP, n.Servers), join(n.ISP, "line", "", ""), join(n.Servers, "line", "", ""))
 	} else {
 		n.Servers = n.ISP
 	}
 	for i := range Hosts {
-		errs = append(errs, n.Servers.Up("lo", ServerAddr(i).String()+"/32", ServerAddr6(i).String()+"/128"))
+		errs = append(errs, n.Servers.Up(serversOn, ServerAddr(i).String()+"/32", ServerAddr6(i).String()+"/128"))
 	}
 	if errs = append(errs, n.ConfigureISP()); spec.System.Linux() {
 		return errors.Join(append(errs, n.ISP.Route("wan", "192.168.77.0/24", WAN4))...)

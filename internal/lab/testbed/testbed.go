@@ -8,6 +8,7 @@ package testbed
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"net/netip"
 	"slices"
 	"strings"
@@ -42,25 +43,27 @@ func (s System) Linux() bool { return slices.Contains([]System{CAKE, FQCoDel, Li
 type Side struct {
 	Rate     shaper.Rate
 	Auto     bool
-	Keywords string      // tc-cake's, for CAKE and for us alike
-	ISP      shaper.Rate // a bottleneck beyond the gateway
+	Keywords string       // tc-cake's, for CAKE and for us alike
+	ISP      shaper.Rate  // a bottleneck beyond the gateway
+	ISPQueue shaper.Bytes // what may wait there
 }
 
 // Spec describes a testbed.
 type Spec struct {
-	System   System
-	Down, Up Side
-	RTT      time.Duration
-	ISPQueue shaper.Bytes
-	Extra    string // more of our config
+	System    System
+	Down, Up  Side
+	RTT       time.Duration
+	Confucius map[string]string // keys of our [confucius]
+	Extra     string            // more of our config
 }
 
 // Config returns gw.toml for the spec.
 func (s *Spec) Config() string {
-	scheduler, extra := s.System, s.Extra
+	scheduler, extra, confucius := s.System, s.Extra, map[string]string{}
+	maps.Copy(confucius, s.Confucius)
 	switch s.System {
 	case Paper:
-		scheduler, extra = "confucius", "[confucius]\nguard = '0s'\n"+extra
+		scheduler, confucius["guard"] = "confucius", "0s"
 	case Zhuge:
 		scheduler, extra = "confucius", fmt.Sprintf("[zhuge]\nhosts = ['%v']\ntwcc_extension = %d\n%s", ClientAddr(0), traffic.TWCCExtension, extra)
 	case None:
@@ -73,6 +76,10 @@ func (s *Spec) Config() string {
 			speed.Mode = conf.Auto
 		}
 		fmt.Fprintf(&text, "[%s]\nrate = '%v'\nscheduler = '%s'\ncake = '%s'\n", []string{"download", "upload"}[i], speed, scheduler, side.Keywords)
+	}
+	text.WriteString("[confucius]\n")
+	for _, key := range slices.Sorted(maps.Keys(confucius)) {
+		fmt.Fprintf(&text, "%s = %q\n", key, confucius[key])
 	}
 	return text.String() + extra
 }

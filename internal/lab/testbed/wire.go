@@ -25,7 +25,7 @@ type wire struct {
 }
 
 func newWires(s *Spec) (down, up *wire) {
-	down, up = &wire{delay: s.RTT / 2, limit: s.ISPQueue}, &wire{delay: s.RTT / 2, limit: s.ISPQueue}
+	down, up = &wire{delay: s.RTT / 2, limit: s.Down.ISPQueue}, &wire{delay: s.RTT / 2, limit: s.Up.ISPQueue}
 	down.rate.Store(int64(s.Down.ISP))
 	up.rate.Store(int64(s.Up.ISP))
 	return down, up

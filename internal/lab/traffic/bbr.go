@@ -21,7 +21,8 @@ func startBBR(ctx context.Context, p Path, stream *Stream, most shaper.Rate) err
 	if err != nil {
 		return err
 	}
-	tcp, ok := server.(*net.TCPConn)
+	receiver, sender := roles(p, client, server)
+	tcp, ok := sender.(*net.TCPConn)
 	if !ok {
 		return errors.New("bbr is the kernel's; add -kernel")
 	}
@@ -41,12 +42,12 @@ func startBBR(ctx context.Context, p Path, stream *Stream, most shaper.Rate) err
 			b = append(binary.BigEndian.AppendUint16(b, piece.size), zeros[:piece.size]...)
 			piece.put(b[len(b)-int(piece.size):])
 		}
-		_, _ = server.Write(b) // fails only at the end
+		_, _ = sender.Write(b) // fails only at the end
 	})
 	go func() {
 		buf := make([]byte, 1<<16)
-		for size := uint16(0); binary.Read(client, binary.BigEndian, &size) == nil; stream.receive(buf[:size], time.Now()) {
-			if _, err := io.ReadFull(client, buf[:size]); err != nil {
+		for size := uint16(0); binary.Read(receiver, binary.BigEndian, &size) == nil; stream.receive(buf[:size], time.Now()) {
+			if _, err := io.ReadFull(receiver, buf[:size]); err != nil {
 				return
 			}
 		}

@@ -43,7 +43,7 @@ func (c *copa) acked(rtt time.Duration, packets float64, now time.Time) {
 	for len(c.recent) > 0 && c.recent[len(c.recent)-1].Delay >= rtt {
 		c.recent = c.recent[:len(c.recent)-1]
 	}
-	for c.recent = append(c.recent, Sample{now, rtt}); now.Sub(c.recent[0].At) > c.srtt/2; {
+	for c.recent = append(c.recent, Sample{At: now, Delay: rtt}); now.Sub(c.recent[0].At) > c.srtt/2; {
 		c.recent = c.recent[1:]
 	}
 	standing := c.recent[0].Delay
@@ -110,13 +110,14 @@ func startCopa(ctx context.Context, p Path, stream *Stream, most shaper.Rate) er
 	if err != nil {
 		return err
 	}
-	s := &copaSender{socket: server, copa: copa{window: initialWindow, velocity: 1, srtt: 100 * time.Millisecond, startup: true}}
+	receiver, sender := roles(p, client, server)
+	s := &copaSender{socket: sender, copa: copa{window: initialWindow, velocity: 1, srtt: 100 * time.Millisecond, startup: true}}
 	s.buf[0] = 0x40 // as QUIC's short header
-	go client.receive(func(b []byte, now time.Time) {
-		client.send(b[:copaHeader])
+	go receiver.receive(func(b []byte, now time.Time) {
+		receiver.send(b[:copaHeader])
 		stream.receive(b[copaHeader:], now)
 	})
-	go server.receive(func(b []byte, now time.Time) {
+	go sender.receive(func(b []byte, now time.Time) {
 		s.step(now, func() { s.ack(binary.BigEndian.Uint32(b[1:]), now) })
 	})
 	go every(ctx, pumpEvery, func(now time.Time) { s.step(now, func() { s.timeOut(now) }) })

@@ -68,29 +68,47 @@ func (p Path) Probe(ctx context.Context, interval time.Duration) (*Delays, error
 	return delays, nil
 }
 
-// Constant is a flow that ignores congestion. Its delays are one-way.
-type Constant struct {
+// Datagrams is a flow over UDP. Its delays are one-way.
+type Datagrams struct {
 	Meter
 	Delays
 }
 
-// Constant starts sending datagrams from the server at a fixed rate.
-func (p Path) Constant(ctx context.Context, rate shaper.Rate) (*Constant, error) {
+func (d *Datagrams) arrived(b []byte, now time.Time) {
+	d.Meter.add(len(b))
+	d.Delays.add(stampOf(b), now)
+}
+
+// Constant starts sending datagrams from the server at a fixed rate, whatever happens to them.
+func (p Path) Constant(ctx context.Context, rate shaper.Rate) (*Datagrams, error) {
+	return p.blast(ctx, 0, func(time.Duration) shaper.Rate { return rate })
+}
+
+// Poser is a Constant flow that starts as RTP does, and changes to a flood after a while.
+func (p Path) Poser(ctx context.Context, rate, flood shaper.Rate, after time.Duration) (*Datagrams, error) {
+	const rtpVersion2 = 0x80
+	return p.blast(ctx, rtpVersion2, func(age time.Duration) shaper.Rate {
+		if age < after {
+			return rate
+		}
+		return flood
+	})
+}
+
+func (p Path) blast(ctx context.Context, firstByte byte, rate func(age time.Duration) shaper.Rate) (*Datagrams, error) {
 	client, server, err := p.connectUDP(ctx)
 	if err != nil {
 		return nil, err
 	}
-	c := &Constant{}
-	go client.receive(func(b []byte, now time.Time) {
-		c.Meter.add(len(b))
-		c.Delays.add(stampOf(b), now)
-	})
-	buf, gap, next := make([]byte, packetSize), rate.TimeFor(packetSize), time.Now()
-	go every(ctx, max(gap, time.Millisecond), func(now time.Time) {
-		for ; !next.After(now); next = next.Add(gap) {
+	flow, start := &Datagrams{}, time.Now()
+	go client.receive(flow.arrived)
+	buf, next := make([]byte, packetSize), start
+	buf[0] = firstByte
+	go every(ctx, max(rate(0).TimeFor(packetSize), time.Millisecond), func(now time.Time) {
+		for ; !next.After(now); next = next.Add(rate(next.Sub(start)).TimeFor(packetSize)) {
 			stamp(buf, time.Now())
 			server.send(buf)
 		}
 	})
-	return c, nil
+	return flow, nil
 }

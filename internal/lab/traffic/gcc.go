@@ -46,26 +46,27 @@ func startGCC(ctx context.Context, p Path, stream *Stream, most shaper.Rate, tel
 	if err != nil {
 		return err
 	}
+	receiver, sender := roles(p, client, server)
 	// It climbs by only 8% a second, so it starts where a long call would be.
 	estimator, err := gcc.NewSendSideBWE(gcc.SendSideBWEInitialBitrate(int(most)), gcc.SendSideBWEMaxBitrate(int(most)),
 		gcc.SendSideBWEMinBitrate(int(minBitrate)), gcc.SendSideBWEPacer(gcc.NewNoOpPacer()))
 	if err != nil {
 		return err
 	}
-	s := &gccSender{socket: server, tellEvery: tellEvery, estimator: estimator, numbers: map[piece]uint16{}}
+	s := &gccSender{socket: sender, tellEvery: tellEvery, estimator: estimator, numbers: map[piece]uint16{}}
 	info := &interceptor.StreamInfo{SSRC: mediaSSRC, RTPHeaderExtensions: []interceptor.RTPHeaderExtension{
 		{URI: "http://www.ietf.org/id/draft-holmer-rmcat-transport-wide-cc-extensions-01", ID: TWCCExtension},
 	}}
 	s.writer = estimator.AddStream(info, interceptor.RTPWriterFunc(func(*rtp.Header, []byte, interceptor.Attributes) (int, error) { return 0, nil }))
 	go func() {
-		server.receive(func(b []byte, _ time.Time) { s.feedback(b) })
+		sender.receive(func(b []byte, _ time.Time) { s.feedback(b) })
 		estimator.Close()
 	}()
 	go every(ctx, pumpEvery, func(now time.Time) { s.pump(now, nil) })
 	go every(ctx, FrameTime, func(now time.Time) { s.pump(now, stream) })
 
-	r := &rtpReceiver{socket: client, stream: stream, started: time.Now(), recorder: twcc.NewRecorder(receiverSSRC), missing: map[uint16]*request{}}
-	go client.receive(r.receive)
+	r := &rtpReceiver{socket: receiver, stream: stream, started: time.Now(), recorder: twcc.NewRecorder(receiverSSRC), missing: map[uint16]*request{}}
+	go receiver.receive(r.receive)
 	go every(ctx, feedbackEvery, r.report)
 	return nil
 }

@@ -11,7 +11,7 @@ import (
 )
 
 const (
-	// FrameTime is the time between a stream's frames.
+	// FrameTime is the time between a model's frames.
 	FrameTime = time.Second / 60
 
 	// Late is the frame delay beyond which a viewer sees a stall, as in the Confucius paper.
@@ -34,19 +34,42 @@ const (
 	GCC  Controller = "gcc"  // pion's over plain RTP, fed so as to avoid its two weaknesses
 	Pion Controller = "pion" // the same, fed every packet
 	BBR  Controller = "bbr"  // the kernel's, over TCP
+
+	Chromium Controller = "chromium" // a WebRTC call between two real browsers
 )
 
-// Stream is video from the server at 60 frames a second. Every frame is sent again until it
-// arrives, and is shown only after the one before it.
+// Stream is video. A model sends 60 frames a second, each again until it arrives, and a browser 30.
+// A frame is shown only after the one before it.
 type Stream struct {
 	Meter
 
 	mu     sync.Mutex
 	frames []frame
+
+	// Only a browser has these.
+	film    *filmLog
+	counts  Counts
+	failure func() error
+}
+
+// Counts returns what the receiving browser has counted, a quarter of a second ago at most.
+func (s *Stream) Counts() Counts {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.counts
+}
+
+// Err says why a browser's call has ended, if it has.
+func (s *Stream) Err() error {
+	if s.failure == nil {
+		return nil
+	}
+	return s.failure()
 }
 
 type frame struct {
 	captured, complete time.Time
+	lasts              time.Duration
 	missing            int
 	got                []bool
 }
@@ -63,8 +86,11 @@ func (p Path) Stream(ctx context.Context, c Controller, most shaper.Rate) (*Stre
 		return s, startGCC(ctx, p, s, most, 0)
 	case BBR:
 		return s, startBBR(ctx, p, s, most)
+	case Chromium:
+		s.film = &filmLog{transit: p.Delay}
+		return s, startCall(ctx, p, s, most)
 	}
-	return nil, fmt.Errorf("%q is not a controller; use copa, gcc, pion or bbr", c)
+	return nil, fmt.Errorf("%q is not a controller; use copa, gcc, pion, bbr or chromium", c)
 }
 
 // piece is one packet's worth of a frame.
@@ -91,7 +117,7 @@ func (s *Stream) capture(now time.Time, size, most shaper.Bytes) []piece {
 	for i := range pieces {
 		pieces[i] = piece{uint32(len(s.frames)), uint16(i), uint16(int(size) / len(pieces))}
 	}
-	s.frames = append(s.frames, frame{captured: now, missing: len(pieces), got: make([]bool, len(pieces))})
+	s.frames = append(s.frames, frame{captured: now, lasts: FrameTime, missing: len(pieces), got: make([]bool, len(pieces))})
 	return pieces
 }
 
@@ -112,14 +138,18 @@ func (s *Stream) Frames(from, to time.Time) []Sample {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var shown time.Time
-	samples := make([]Sample, len(s.frames))
-	for i, f := range s.frames {
+	frames := s.frames
+	if s.film != nil {
+		frames = s.film.asFrames(time.Now())
+	}
+	samples := make([]Sample, len(frames))
+	for i, f := range frames {
 		if f.missing > 0 {
 			shown = time.Now()
 		} else if f.complete.After(shown) {
 			shown = f.complete
 		}
-		samples[i] = Sample{f.captured, shown.Sub(f.captured)}
+		samples[i] = Sample{f.captured, shown.Sub(f.captured), f.lasts}
 	}
 	return within(samples, from, to)
 }
@@ -128,7 +158,7 @@ func (s *Stream) Frames(from, to time.Time) []Sample {
 func Stall(frames []Sample) (stall time.Duration) {
 	for _, f := range frames {
 		if f.Delay > Late {
-			stall += FrameTime
+			stall += f.Lasts
 		}
 	}
 	return stall

@@ -1,5 +1,5 @@
 // Package traffic is the lab's applications: streams, page loads, bulk flows and probes. Both ends run
-// in this process, so they share a clock. Each runs until its context ends.
+// on this machine, so they share a clock. Each runs until its context ends.
 package traffic
 
 import (
@@ -18,7 +18,7 @@ import (
 // Socket is how a socket differs from the default.
 type Socket struct {
 	Congestion string // "cubic" if empty
-	DSCP       uint8
+	DSCP, ECN  uint8
 }
 
 // Host is one address of a machine in a testbed.
@@ -31,7 +31,17 @@ type Host interface {
 // Path is a client on the LAN and a server beyond the WAN. The client always speaks first.
 type Path struct {
 	Client, Server Host
+	Delay          time.Duration // one way, when idle
+	Upward         bool          // streams go from the client
 	Socket
+}
+
+// roles says which of a path's ends receives a stream, and which sends it.
+func roles[T any](p Path, client, server T) (receiver, sender T) {
+	if p.Upward {
+		return server, client
+	}
+	return client, server
 }
 
 // Meter counts bytes as they arrive.
@@ -156,6 +166,7 @@ func (p Path) connectUDP(ctx context.Context) (client, server endpoint, err erro
 type Sample struct {
 	At    time.Time
 	Delay time.Duration
+	Lasts time.Duration // for a frame, how much of the picture it is
 }
 
 // Delays collects samples from any goroutine.
@@ -167,7 +178,7 @@ type Delays struct {
 func (d *Delays) add(sent, now time.Time) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.samples = append(d.samples, Sample{sent, now.Sub(sent)})
+	d.samples = append(d.samples, Sample{At: sent, Delay: now.Sub(sent)})
 }
 
 // Between returns the samples sent in a span of time.
