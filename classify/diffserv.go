@@ -70,6 +70,7 @@ func (d DiffServ) Tins() Tins {
 	default:
 		add("besteffort", 1)
 	}
+	t.Of[nqb] = t.Of[0] // RFC 9956 gives it a queue of its own, but no priority
 	return t
 }
 

@@ -2,11 +2,26 @@ package classify
 
 import "encoding/binary"
 
-const ecnMask = 0b11
+const (
+	ecnMask = 0b11
+	ect1    = 0b01
+
+	// nqb is the DSCP of flows that promise to build no queue (RFC 9956).
+	nqb = 45
+)
+
+// NQB reports whether the packet's sender promises to build no queue.
+func (i *Info) NQB() bool { return i.DSCP() == nqb }
+
+// ECNCapable reports whether the packet's sender takes a mark in place of a loss.
+func (i *Info) ECNCapable() bool { return i.TOS&ecnMask != 0 }
+
+// L4S reports whether the packet is ECT(1), whose sender wants marks at a shallow queue, or CE, which may have been (RFC 9331).
+func (i *Info) L4S() bool { return i.TOS&ect1 != 0 }
 
 // MarkCE marks the packet as having met congestion, and reports whether its sender allows that.
 func (i *Info) MarkCE(raw []byte) bool {
-	if i.TOS&ecnMask == 0 {
+	if !i.ECNCapable() {
 		return false
 	}
 	i.setTOS(raw, i.TOS|ecnMask)

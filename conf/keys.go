@@ -165,6 +165,10 @@ func (c *Config) sections() []section {
 		{"confucius", []key{
 			both("doubling", &down.Doubling, &up.Doubling, 10*time.Millisecond, 10*time.Second),
 			both("guard", &down.Guard, &up.Guard, 0, time.Second),
+			scalar("reserve", &down.Reserve, func(text string) (_ sched.Fraction, err error) {
+				up.Reserve, err = parseReserve(text)
+				return up.Reserve, err
+			}, quoted(showPercent)),
 		}},
 		{"zhuge", []key{
 			several("hosts", &c.Zhuge.Hosts, parsePrefix, netip.Prefix.String),

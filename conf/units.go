@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"confucius-gw/sched"
 	"confucius-gw/shaper"
 )
 
@@ -124,6 +125,26 @@ func parseRate(text string, tc bool) (shaper.Rate, error) {
 	}
 	return shaper.Rate(math.Round(number)), nil
 }
+
+// maxReserve leaves a device's pages something beside a stream that never backs off.
+const maxReserve = 90
+
+// parseReserve reads a percentage. A bare number is refused, as 0.5 could mean a half or half a percent.
+func parseReserve(text string) (sched.Fraction, error) {
+	digits, hasUnit := strings.CutSuffix(fold(text), "%")
+	number, unit, err := split(digits, "50%")
+	switch {
+	case err != nil:
+		return 0, err
+	case unit != "" || !hasUnit && number != 0:
+		return 0, errors.New(`write a percentage with its sign, such as "50%"`)
+	case number > maxReserve:
+		return 0, fmt.Errorf("out of range; use 0%% to %d%%", maxReserve)
+	}
+	return sched.Fraction(math.Round(number*100) / 1e4), nil
+}
+
+func showPercent(f sched.Fraction) string { return fmt.Sprintf("%.4g%%", 100*f) }
 
 func parseDuration(text string, least, most time.Duration) (time.Duration, error) {
 	number, unit, err := split(text, "100ms")

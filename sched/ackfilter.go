@@ -30,17 +30,17 @@ func (a *ack) parse(p *Packet) {
 		!reserved && !a.options.Other && !p.Info.CE()
 }
 
-// redundantAck looks for a queued ACK that f's last packet makes needless, and returns the
+// redundantAck looks for a queued ACK that q's last packet makes needless, and returns the
 // packet before it, which is nil for the first.
-func redundantAck(f *flow, mode AckFilter) (prev *Packet, ok bool) {
+func redundantAck(q *queue, mode AckFilter) (prev *Packet, ok bool) {
 	var newer, older ack
-	last := f.tail
+	last := q.tail
 	if newer.parse(last); newer.flags&(header.TCPFlagAck|header.TCPFlagSyn) != header.TCPFlagAck {
 		return nil, false
 	}
 	var candidate, before *Packet
 	var flags header.TCPFlags
-	for p, n := f.head, 0; p != last && n < maxAckSearch; before, p, n = p, p.next, n+1 {
+	for p, n := q.head, 0; p != last && n < maxAckSearch; before, p, n = p, p.next, n+1 {
 		if !p.Info.IsTCP() || p.Info.Key != last.Info.Key {
 			continue
 		}

@@ -20,25 +20,25 @@ func audit(t *rapid.T, s *Scheduler) {
 	for _, tin := range s.tins {
 		var bytes shaper.Bytes
 		var packets, bulks, youngs, watched, filed int
-		loads := map[*host]host{}
-		for i := range tin.flows {
-			f, own := &tin.flows[i], shaper.Bytes(0)
+		loads := map[*load]load{}
+		for i := range tin.table.flows {
+			f, own := &tin.table.flows[i], shaper.Bytes(0)
 			for p := f.head; p != nil; p = p.next {
 				own, memory, packets = own+p.Wire, memory+p.memory(), packets+1
 			}
-			if bytes += own; own != f.bytes || own > 0 && f.place == idle || tin.ramp.weight(f) > 1+1e-6 {
-				t.Fatalf("flow holds %d bytes with weight %f: %+v", own, tin.ramp.weight(f), f)
+			if bytes += own; own != f.bytes || own > 0 && f.turn.place == idle || tin.ramp.weightOf(f) > 1+1e-6 {
+				t.Fatalf("flow holds %d bytes with weight %f: %+v", own, tin.ramp.weightOf(f), f)
 			}
-			bulks, youngs, watched, filed = bulks+one(f.place == bulk), youngs+one(f.age == young), watched+one(f.age != light), filed+one(f.member.filed)
-			for _, h := range f.hosts {
-				load := loads[h]
-				load.full, load.young, load.base = load.full+one(f.age != young), load.young+one(f.age == young), load.base+f.base
-				loads[h] = load
+			bulks, youngs, watched, filed = bulks+one(f.turn.place == bulk), youngs+one(f.weight.young), watched+one(f.activity.watched), filed+one(f.member.filed)
+			for _, h := range f.tenancy.loads {
+				sum := loads[h]
+				sum.full, sum.young, sum.base = sum.full+one(!f.weight.young), sum.young+one(f.weight.young), sum.base+f.weight.base
+				loads[h] = sum
 			}
 		}
-		for _, table := range tin.hosts {
-			for i := range table.hosts {
-				if h := &table.hosts[i]; h.full != loads[h].full || h.young != loads[h].young || math.Abs(h.base-loads[h].base) > 1e-6 {
+		for _, table := range tin.hosts.ends {
+			for i := range table.loads {
+				if h := &table.loads[i]; h.full != loads[h].full || h.young != loads[h].young || math.Abs(h.base-loads[h].base) > 1e-6 {
 					t.Fatalf("host has %+v, its flows %+v", *h, loads[h])
 				}
 			}
@@ -46,12 +46,12 @@ func audit(t *rapid.T, s *Scheduler) {
 		for _, queue := range tin.classes.queues {
 			filed -= len(queue)
 		}
-		if all += packets; packets != tin.packets || bytes != tin.bytes || bulks != tin.bulk || youngs != tin.ramp.flows || watched != len(tin.watched) || filed != 0 {
+		if all += packets; packets != tin.packets || bytes != tin.bytes || bulks != tin.hosts.flows || youngs != tin.ramp.young || watched != len(tin.watched) || filed != 0 {
 			t.Fatalf("tin %s does not balance", tin.Name)
 		}
 	}
-	if all != s.packets || memory != s.memory || memory > s.limit {
-		t.Fatalf("%d packets in %d bytes; the scheduler has %d in %d of %d", all, memory, s.packets, s.memory, s.limit)
+	if all != s.queued || memory != s.memory || memory > s.limit {
+		t.Fatalf("%d packets in %d bytes; the scheduler has %d in %d of %d", all, memory, s.queued, s.memory, s.limit)
 	}
 }
 
@@ -68,6 +68,7 @@ func TestEverythingBalancesAndNoFlowIsReordered(t *testing.T) {
 		cfg.Isolation = rapid.SampledFrom([]Isolation{FlowBlind, SrcHost, DstHost, Hosts, Flows, DualSrcHost, DualDstHost, TripleIsolate}).Draw(t, "isolation")
 		cfg.DiffServ = rapid.SampledFrom([]classify.DiffServ{classify.BestEffort, classify.DiffServ3, classify.DiffServ8}).Draw(t, "diffserv")
 		cfg.Guard, cfg.Ingress = rapid.SampledFrom([]time.Duration{0, 5 * ms, 50 * ms}).Draw(t, "guard"), rapid.Bool().Draw(t, "ingress")
+		cfg.Reserve = rapid.SampledFrom([]Fraction{0, 0.5, 0.9}).Draw(t, "reserve")
 		cfg.MemoryLimit = shaper.Bytes(rapid.IntRange(128<<10, 2<<20).Draw(t, "memory"))
 		flows := rapid.SampledFrom([]int{3, 60, 5000}).Draw(t, "flows")
 		random, hasher := rand.New(rand.NewPCG(rapid.Uint64().Draw(t, "seed"), 0)), classify.NewHasher(1)
@@ -82,7 +83,7 @@ func TestEverythingBalancesAndNoFlowIsReordered(t *testing.T) {
 		s, now := New(cfg, leave), shaper.Instant(time.Hour)
 		send := func(p *Packet) {
 			// A flow that had to share a queue and then gets its own can overtake itself, as in CAKE.
-			if number := binary.BigEndian.Uint64(p.Data); number < latest[p.Owner] && flows < queuesPerTin {
+			if number := binary.BigEndian.Uint64(p.Data[12:]); number < latest[p.Owner] && flows < queuesPerTin {
 				t.Fatalf("packet %d left after %d", number, latest[p.Owner])
 			} else {
 				latest[p.Owner] = number
@@ -98,9 +99,14 @@ func TestEverythingBalancesAndNoFlowIsReordered(t *testing.T) {
 					i := random.IntN(active)
 					p := pool.Get(blank[:40+random.IntN(1460)])
 					in++
-					binary.BigEndian.PutUint64(p.Data, in)
+					binary.BigEndian.PutUint64(p.Data[12:], in) // where marking does not write
 					p.Wire, p.Owner, p.Tin, p.Promised = shaper.Bytes(len(p.Data)), uint16(i), uint8(i%len(s.tins)), shaper.Instant(one(i%7 == 1))
 					p.Flow, p.Src, p.Dst = hasher.Flow(&classify.Key{SrcPort: uint16(i)}), classify.Hash(1+i%1500), classify.Hash(1+i%3)
+					if len(p.Data) > udpHeaders+8 && i%2 == 0 {
+						p.Info.Protocol, p.Info.Payload = classify.UDP, udpHeaders
+						copy(p.Data[udpHeaders:], rtp)
+					}
+					p.Device, p.Info.TOS = p.Dst, []uint8{0, 0, 1, 2, 45 << 2}[i%5]
 					if s.mask.flow != 0 && random.IntN(50) == 0 {
 						p.Dst += 3 // a lookup behind NAT has come back
 					}

@@ -46,6 +46,8 @@ type member struct {
 }
 
 type classes struct {
+	enabled  bool
+	rtt      time.Duration
 	queues   [classCount]byOldest
 	examined shaper.Instant
 }
@@ -85,7 +87,8 @@ func (c *classes) move(f *flow, to class) {
 	if m.filed {
 		heap.Remove(&c.queues[m.class], int(m.index))
 	}
-	if m.class, m.filed = to, to != noClass && f.head != nil; m.filed {
+	m.class, m.filed = to, to != noClass && f.head != nil
+	if m.filed {
 		heap.Push(&c.queues[to], f)
 	}
 }
@@ -100,52 +103,78 @@ func (c *classes) oldestBeside(f *flow) *flow {
 	return f
 }
 
-// classify puts a young flow in the class for new flows, and a graduate where the target is nearest its queue.
-func (t *tin) classify(f *flow, now shaper.Instant) {
-	if t.s.cfg.Kind != Classes {
+// lent notes that a packet of f has gone on the payer's turn.
+func (c *classes) lent(payer, f *flow, wire shaper.Bytes) {
+	if payer != f {
+		payer.member.borrowed -= wire
+		f.member.borrowed += wire
+	}
+}
+
+// admit puts a young flow in the class for new flows, and an old one where the target is nearest its queue.
+// A flow that has asked for a short queue shares none.
+func (c *classes) admit(f *flow, now shaper.Instant) {
+	if !c.enabled || f.l4s || f.nqb {
 		return
 	}
 	to := newClass
-	if f.age == old {
-		occupancy := float64(f.waited(now)) / float64(t.s.cfg.RTT)
-		for to = lowClass; to < highClass && occupancy > (classTargets[to]+classTargets[to+1])/2; {
+	if !f.weight.young {
+		occupancy := float64(f.sojourn(now)) / float64(c.rtt)
+		to = lowClass
+		for to < highClass && occupancy > (classTargets[to]+classTargets[to+1])/2 {
 			to++
 		}
 	}
-	t.classes.move(f, to)
+	c.move(f, to)
 }
 
-// examine moves flows that stand out within their class, and whole classes that have left their band.
-func (t *tin) examine(now shaper.Instant, elapsed time.Duration) {
-	var sums [classCount]struct{ flows, bytes, delay float64 }
-	for _, f := range t.watched {
+// classSum is the sum over a class's members.
+type classSum struct{ flows, bytes, delay float64 }
+
+// review follows the flows' queues, and now and then examines whether each is in the right class.
+func (c *classes) review(flows []*flow, now shaper.Instant, elapsed time.Duration) {
+	if !c.enabled {
+		return
+	}
+	var sums [classCount]classSum
+	for _, f := range flows {
 		m := &f.member
+		if m.class == newClass && !f.weight.young {
+			c.admit(f, now)
+		}
 		m.bytes = smooth(m.bytes, float64(f.bytes), elapsed, 3*examineEvery)
-		m.delay = smooth(m.delay, f.waited(now).Seconds(), elapsed, 3*examineEvery)
+		m.delay = smooth(m.delay, f.sojourn(now).Seconds(), elapsed, 3*examineEvery)
 		sum := &sums[m.class]
 		sum.flows, sum.bytes, sum.delay = sum.flows+1, sum.bytes+m.bytes, sum.delay+m.delay
 	}
-	if now.Sub(t.classes.examined) < examineEvery {
+	if now.Sub(c.examined) < examineEvery {
 		return
 	}
-	t.classes.examined = now
-	for _, f := range t.watched {
-		m, c := &f.member, f.member.class
-		m.borrowed -= m.borrowed / 32
-		if c == newClass {
-			continue
+	c.examined = now
+	for _, f := range flows {
+		f.member.borrowed -= f.member.borrowed / 32
+		if f.l4s || f.nqb {
+			c.move(f, noClass)
+		} else if f.member.class > newClass {
+			c.examine(f, sums[f.member.class])
+		} else {
+			c.admit(f, now)
 		}
-		sum, rtt := sums[c], t.s.cfg.RTT.Seconds()
-		own, queue := m.delay/rtt, sum.delay/sum.flows/rtt
-		excess := m.bytes/max(sum.bytes, 1) - 1/sum.flows
-		heavy, slight := excess >= hysteresis, excess <= -hysteresis
-		// A flow is not blamed for a queue that its class built, nor for an overshoot while it has credit with the guard.
-		blamed := own > classTargets[c] && !f.standing.good()
-		switch {
-		case c < highClass && blamed && (heavy || !slight && queue > classTargets[c+1]):
-			t.classes.move(f, c+1)
-		case c > lowClass && (slight && own < classTargets[c] || queue < classTargets[c-1]):
-			t.classes.move(f, c-1)
-		}
+	}
+}
+
+// examine moves a flow that stands out within its class, or whose whole class has left its band.
+func (c *classes) examine(f *flow, sum classSum) {
+	m, in, rtt := &f.member, f.member.class, c.rtt.Seconds()
+	own, shared := m.delay/rtt, sum.delay/sum.flows/rtt
+	excess := m.bytes/max(sum.bytes, 1) - 1/sum.flows
+	heavy, slight := excess >= hysteresis, excess <= -hysteresis
+	// A flow is not blamed for a queue that its class built, nor a stream for an overshoot.
+	blamed := own > classTargets[in] && !f.isStream()
+	switch {
+	case in < highClass && blamed && (heavy || !slight && shared > classTargets[in+1]):
+		c.move(f, in+1)
+	case in > lowClass && (slight && own < classTargets[in] || shared < classTargets[in-1]):
+		c.move(f, in-1)
 	}
 }

@@ -1,8 +1,3 @@
-// Package sched holds packets and decides which one leaves next.
-//
-// A Scheduler has a tin per DiffServ priority. Within a tin each flow has a queue, and the
-// queues take turns by deficit round robin, weighted by age (Confucius) and by host. The
-// package takes the time as an argument, does no I/O and is not safe for concurrent use.
 package sched
 
 import (
@@ -59,7 +54,11 @@ type Config struct {
 	MemoryLimit shaper.Bytes  // 0 derives it from the rate
 	Doubling    time.Duration // how often a new flow's weight doubles
 	Guard       time.Duration // 0 turns the guard off
+	Reserve     Fraction      // of a device's bandwidth, which its streams keep; 0 gives the paper's fairness
 }
+
+// Fraction is a part of a whole, from 0 to 1.
+type Fraction float64
 
 const (
 	queuesPerTin = 1024
@@ -87,6 +86,15 @@ type mask struct {
 	flow  classify.Hash
 	queue [2]classify.Hash // hosts that choose the queue
 	fair  [2]classify.Hash // hosts among which the link is shared
+	nqb   classify.Hash    // sets NQB packets apart
+}
+
+func (c *Config) mask() mask {
+	m := c.Isolation.mask()
+	if c.Kind != FIFO {
+		m.nqb = 0x5bd1e995 // any bits that change the set
+	}
+	return m
 }
 
 func (i Isolation) mask() mask {
@@ -104,5 +112,14 @@ func (i Isolation) mask() mask {
 
 // queueOf returns the hash that picks p's queue. The factor tells A to B from B to A.
 func (m *mask) queueOf(p *Packet) classify.Hash {
-	return p.Flow&m.flow ^ p.Src&m.queue[src] ^ 3*(p.Dst&m.queue[dst]) | 1<<63
+	hash := p.Flow&m.flow ^ p.Src&m.queue[src] ^ 3*(p.Dst&m.queue[dst])
+	if p.Info.NQB() {
+		hash ^= m.nqb
+	}
+	return hash | 1<<63
+}
+
+// hostsOf returns the hosts whose shares p uses.
+func (m *mask) hostsOf(p *Packet) [2]classify.Hash {
+	return [2]classify.Hash{p.Src & m.fair[src], p.Dst & m.fair[dst]}
 }

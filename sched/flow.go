@@ -7,94 +7,68 @@ import (
 	"confucius-gw/shaper"
 )
 
-// place is where a flow stands in the round robin.
-type place uint8
-
-const (
-	idle    place = iota
-	sparse        // on the list that goes first
-	resting       // in the ring with nothing queued, so that it cannot go first twice in a round
-	bulk          // in the ring, and counted in its hosts' load
-)
-
-// age is how far a flow has come in Confucius's ramp.
-type age uint8
-
-const (
-	light age = iota // sends too little to matter: neither ramped nor protected
-	young
-	old
-)
-
-// flow is one queue and its history.
+// flow is one queue, and what each mechanism keeps about it.
 type flow struct {
-	head, tail *Packet
-	next       *flow
-	bytes      shaper.Bytes
-	deficit    float32
-	device     float32 // its device's weight
-	slot       int16
-	watchedAt  int16 // index in tin.watched, unless light
-	owed       int16 // AQM drops that promised packets were spared
-	place      place
-	age        age
-	closed     bool // TCP has sent FIN or RST
-	hostIDs    [2]classify.Hash
-	hosts      [2]*host // while bulk
-
+	queue
+	turn       turn
+	weight     weight
+	tenancy    tenancy
+	device     classify.Hash
 	born, seen shaper.Instant
-	busy       shaper.Instant // when it last sent more than a light flow does
-	level      shaper.Bytes   // a leaky bucket of what it sent
 	sent       shaper.Bytes
-	started    shaper.Instant // when it stopped being light
-	startSent  shaper.Bytes   // sent, at that time
-	base       float64        // while young, its weight before the ramp's common scale
+	slot       int16
+	owner      uint16
+	closed     bool // TCP has sent FIN or RST
+	l4s, nqb   bool // as its last packet was
 
-	cobalt   cobalt
-	standing standing
+	activity activity
+	detector detector
+	signals  signals
 	member   member
 	key      classify.Key
-	owner    uint16
 }
 
-func (f *flow) push(p *Packet) {
+// knownAfter is longer than a flow of one exchange lives, such as a DNS query or one of a flood.
+const knownAfter = 200 * time.Millisecond
+
+func (f *flow) known() bool { return f.seen.Sub(f.born) >= knownAfter }
+
+// queue is packets in their order of arrival.
+type queue struct {
+	head, tail *Packet
+	bytes      shaper.Bytes
+}
+
+func (q *queue) push(p *Packet) {
 	p.next = nil
-	if f.head == nil {
-		f.head = p
+	if q.head == nil {
+		q.head = p
 	} else {
-		f.tail.next = p
+		q.tail.next = p
 	}
-	f.tail = p
-	f.bytes += p.Wire
+	q.tail = p
+	q.bytes += p.Wire
 }
 
 // unlink removes the packet behind prev, or the first if prev is nil.
-func (f *flow) unlink(prev *Packet) *Packet {
-	link := &f.head
+func (q *queue) unlink(prev *Packet) *Packet {
+	link := &q.head
 	if prev != nil {
 		link = &prev.next
 	}
 	p := *link
 	*link, p.next = p.next, nil
-	if p == f.tail {
-		f.tail = prev
+	if p == q.tail {
+		q.tail = prev
 	}
-	f.bytes -= p.Wire
+	q.bytes -= p.Wire
 	return p
 }
 
-func (f *flow) waited(now shaper.Instant) time.Duration {
-	if f.head == nil {
+// sojourn is how long the first packet has waited.
+func (q *queue) sojourn(now shaper.Instant) time.Duration {
+	if q.head == nil {
 		return 0
 	}
-	return now.Sub(f.head.queued)
-}
-
-// price is the deficit that the flow needs for a turn. A sparse flow may overdraw by a packet,
-// as in CAKE, unless it is young: a hundred newcomers would get a free packet each.
-func (f *flow) price() float32 {
-	if (f.age == young || f.place == bulk) && f.head != nil {
-		return float32(f.head.Wire)
-	}
-	return 1
+	return now.Sub(q.head.queued)
 }

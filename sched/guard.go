@@ -1,132 +1,98 @@
 package sched
 
 import (
-	"slices"
 	"time"
 
 	"confucius-gw/shaper"
 )
 
-// The ramp is open-loop: it does not notice a sender that backs off more slowly than its share
-// shrinks. The guard closes the loop. During a handover, a flow in good standing is served out
-// of turn whenever its first packet has waited longer than a bound, which bound.go steers.
+// phase is where a guard is.
+//
+//	calm --the streams wait for the bound--> holding --holdFor later--> draining --their queue is gone--> calm
+type phase uint8
+
 const (
-	maxGuarded = 16
-
-	// Credit is time: earned by keeping a short queue, spent by being helped, the slower the more the flow has slowed.
-	goodCredit = time.Second
-	maxCredit  = 4 * time.Second
-
-	squeezedAbove = 0.2 // of Config.Guard: the wait that begins a handover
-
-	mustEmptyEvery = 500 * time.Millisecond // or the queue is a standing one, however short
-	aftershock     = time.Second            // how long after a disturbance a handover may begin
-	recovered      = 500 * time.Millisecond // without help, which ends a handover
-	maxHandover    = 15 * time.Second
-
-	// A stream is big if it had over this part of the link.
-	bigShare = 0.25
-
-	// A flow that still needs help after mustSlowBy, and sends over mustSlowTo of what it did, ignores congestion.
-	mustSlowBy = 1500 * time.Millisecond
-	mustSlowTo = 0.9
+	calm     phase = iota
+	holding        // their weight is raised whenever they wait longer than the bound
+	draining       // it stays raised
 )
 
-// standing is a flow's record with the guard.
-type standing struct {
-	credit  time.Duration
-	emptied shaper.Instant
-	worst   time.Duration // delay since the last review
-	held    bool          // Packet.Held of its last packet
-	bare    bool          // its last packet was only an acknowledgement, of an upload perhaps
-	meter
+const (
+	// The bound is this many times Config.Guard. By default that is 100 ms, which leaves a frame 90 ms for
+	// the rest of its way before it counts as a stall. A queue under drained times Config.Guard is gone.
+	bound   = 2
+	drained = 0.2
 
-	since  shaper.Instant // the handover's start, or 0
-	helped shaper.Instant
-	before float64 // its usual rate at the start
-	bound  bound
+	// holdFor lets a rise in delay through libwebrtc's filter, which spans some twenty frames (scenario pages).
+	holdFor = 300 * time.Millisecond
+
+	// raisedPart of a device's turns drains a queue, and leaves its other flows enough to avoid timeouts.
+	raisedPart Fraction = 0.9
+
+	// slowed is the part of their rate that streams must get down to. libwebrtc cuts to 0.85.
+	slowed = 0.9
+)
+
+// guard keeps frames on time while a device's streams slow down to what the ramp and the reserve leave them.
+//
+// Those two take no notice of how fast a sender follows, and a real one needs half a second to begin. So the guard
+// raises the streams' weight when their queue gets long. Senders slow down for a delay that grows, not for
+// one that stands, so it then drains the queue, for it to grow again.
+//
+// Its budget is slowsWithin of help. Streams earn that anew each time that they slow down.
+type guard struct {
+	scale time.Duration // Config.Guard
+
+	phase   phase
+	since   shaper.Instant // the start of holding
+	raised  bool
+	lagging bool // the streams have a queue, and may yet slow down, so the ramp should wait
+
+	budget time.Duration
+	before float64 // the streams' rate when the budget was last full
 }
 
-func (s *standing) inHandover() bool { return s.since != 0 }
+func newGuard(scale time.Duration) guard { return guard{scale: scale, budget: slowsWithin} }
 
-func (s *standing) wasStream() bool { return s.before != 0 }
-
-func (s *standing) good() bool { return s.credit >= goodCredit || s.inHandover() }
-
-// signalled is the penalty for needing AQM. A download that has probed for loss once will do so again
-// within seconds, though its queue looks short in between.
-func (s *standing) signalled() { s.credit = -maxCredit }
-
-// needsFirstSteps reports whether this flow needs the ramp to begin gently. A big stream in a
-// handover does not: the bound protects it, and more of the link would only slow the page.
-func (s *standing) needsFirstSteps(link shaper.Rate) bool {
-	return s.good() && (!s.inHandover() || s.before <= bigShare*float64(link.BytesIn(time.Second)))
-}
-
-// overdue returns a flow that the guard serves now, if there is one.
-func (t *tin) overdue(now shaper.Instant) (worst *flow) {
-	var most time.Duration
-	for _, f := range t.guarded {
-		if f.head == nil {
-			continue
-		}
-		if over := f.waited(now) - time.Duration(f.standing.bound.level*float64(t.s.cfg.Guard)); over > most {
-			worst, most = f, over
-		}
+// review moves the guard on, and reports whether it has just begun to help.
+func (g *guard) review(seen sighting, now shaper.Instant, elapsed time.Duration) (began bool) {
+	if g.scale == 0 {
+		return false
 	}
-	if worst != nil {
-		worst.standing.helped = now
-	}
-	return worst
-}
-
-func (t *tin) reviewStanding(f *flow, now shaper.Instant, elapsed time.Duration, sending bool) {
-	s, guard := &f.standing, t.s.cfg.Guard
-	s.update(elapsed)
-	worst := max(s.worst, f.waited(now))
-	s.worst = 0
-
-	if s.inHandover() {
-		t.steer(f, now, elapsed, worst)
-		t.reviewHandover(f, now, elapsed)
-		return
-	}
-	squeezed := now.Sub(t.disturbed) < aftershock && float64(worst) > squeezedAbove*float64(guard)
+	wait := float64(seen.sojourn) / float64(g.scale)
+	g.account(seen.rate, wait < drained, elapsed)
 	switch {
-	case squeezed && f.age == old && s.good() && len(t.guarded) < maxGuarded:
-		s.since, s.helped, s.before, s.bound = now, now, s.usual, bound{level: boundStart}
-		t.guarded = append(t.guarded, f)
-		t.stats.Handovers++
-	case worst > guard || f.head != nil && now.Sub(s.emptied) > mustEmptyEvery:
-		s.credit = max(s.credit-elapsed, min(s.credit, 0))
-	case sending && !s.bare:
-		s.credit = min(s.credit+2*min(elapsed, oldQuiet), maxCredit)
+	case g.budget <= 0:
+		g.phase = calm
+	case g.phase == calm && seen.refused && wait > bound:
+		g.phase, g.since, began = holding, now, true
+	case g.phase == holding && now.Sub(g.since) > holdFor:
+		g.phase = draining
+	case g.phase == draining && wait < drained:
+		g.phase = calm
+	}
+	g.raised = g.phase == draining || g.phase == holding && wait > bound
+	g.lagging = g.budget > 0 && wait >= drained
+	return began
+}
+
+// account spends the budget on help. Time without a queue refills it too, slowly, for the next page.
+func (g *guard) account(rate float64, noQueue bool, elapsed time.Duration) {
+	if g.budget == slowsWithin || rate < slowed*g.before {
+		g.budget, g.before = slowsWithin, rate
+	}
+	switch {
+	case g.phase != calm:
+		g.budget -= elapsed
+	case noQueue:
+		g.budget = min(g.budget+elapsed/2, slowsWithin)
 	}
 }
 
-func (t *tin) reviewHandover(f *flow, now shaper.Instant, elapsed time.Duration) {
-	s := &f.standing
-	unaided := now.Sub(s.helped)
-	if unaided < recovered/5 {
-		price := min(s.usual/s.before, 1)
-		if float64(f.waited(now)) > (boundTop+boundNear)*float64(t.s.cfg.Guard) {
-			price = 1 // the whole link is too little for it, so AQM must soon have its turn
-		}
-		s.credit -= time.Duration(price * float64(elapsed))
-		if now.Sub(s.since) > mustSlowBy && s.usual > mustSlowTo*s.before {
-			s.credit = -maxCredit
-		}
+// part returns the streams' part of their device's turns.
+func (g *guard) part(reserve Fraction) Fraction {
+	if g.raised {
+		return max(reserve, raisedPart)
 	}
-	settled := unaided > recovered && f.waited(now) < t.s.cfg.Guard/2 && !s.held
-	if s.credit <= 0 || settled || now.Sub(s.since) > maxHandover {
-		t.endHandover(f)
-	}
-}
-
-func (t *tin) endHandover(f *flow) {
-	if f.standing.inHandover() {
-		f.standing.since = 0
-		i := slices.Index(t.guarded, f)
-		t.guarded = slices.Delete(t.guarded, i, i+1)
-	}
+	return reserve
 }

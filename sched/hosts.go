@@ -5,114 +5,143 @@ import (
 	"confucius-gw/shaper"
 )
 
-// host is the load that one host's bulk flows put on a tin. Sparse flows are left out,
+// minShare bounds how often a flow is visited in vain: it earns a full packet within a hundred visits.
+const minShare = 1.0 / (1 << 15)
+
+// load is the sum of the weights of one host's bulk flows. Sparse flows are left out,
 // or a host's pings would cost it bandwidth.
-type host struct {
+type load struct {
 	slot  int
 	full  int     // flows of weight 1
 	young int     // the others
 	base  float64 // the sum of those flows' bases
 }
 
-type hostTable struct {
-	table classify.Table
-	hosts []host
+// add counts a weight in, or with sign -1 out.
+func (l *load) add(w weight, sign int) {
+	if !w.young {
+		l.full += sign
+		return
+	}
+	l.young += sign
+	l.base += float64(sign) * w.base
+	if l.young == 0 {
+		l.base = 0 // sheds rounding errors
+	}
 }
 
-func newHostTable() hostTable {
-	h := hostTable{table: classify.NewTable(queuesPerTin), hosts: make([]host, queuesPerTin)}
-	for i := range h.hosts {
-		h.hosts[i].slot = i
+// tenancy is a flow's entry with its two hosts.
+type tenancy struct {
+	ids    [2]classify.Hash // 0 for an end that the isolation mode leaves out
+	loads  [2]*load         // while it is counted
+	factor float32          // its device's weight
+}
+
+// reweigh changes f's weight, and its hosts' loads with it.
+func (f *flow) reweigh(w weight) {
+	for _, l := range f.tenancy.loads {
+		if l != nil {
+			l.add(f.weight, -1)
+			l.add(w, 1)
+		}
+	}
+	f.weight = w
+}
+
+// hosts is CAKE's host fairness: a host's flows divide one share among them, here by their weights.
+type hosts struct {
+	ends  [2]hostTable
+	ramp  *ramp // only read
+	flows int   // that are counted
+}
+
+type hostTable struct {
+	slots classify.Table
+	loads []load
+}
+
+func newHosts(m *mask, r *ramp) hosts {
+	h := hosts{ramp: r}
+	for end, used := range m.fair {
+		if used != 0 {
+			h.ends[end] = hostTable{slots: classify.NewTable(queuesPerTin), loads: make([]load, queuesPerTin)}
+		}
 	}
 	return h
 }
 
-// acquire returns a host's entry. Hosts that find their set full share one.
-func (h *hostTable) acquire(id classify.Hash) *host {
-	slot, ok := h.table.Find(id)
+// acquire returns a host's load. Hosts that find their set full share one.
+func (t *hostTable) acquire(id classify.Hash) *load {
+	slot, ok := t.slots.Find(id)
 	if !ok {
-		if slot, ok = h.table.Claim(id, 0); !ok {
-			slot = h.table.Set(id)
-		}
+		slot, ok = t.slots.Claim(id, 0)
 	}
-	h.table.Hold(slot, shaper.Never)
-	return &h.hosts[slot]
+	if !ok {
+		slot = t.slots.Set(id)
+	}
+	t.slots.Hold(slot, shaper.Never)
+	t.loads[slot].slot = slot
+	return &t.loads[slot]
 }
 
-// count makes f a bulk flow.
-func (t *tin) count(f *flow) {
-	f.place = bulk
-	t.bulk++
-	for end, id := range f.hostIDs {
+// count adds f to its hosts' loads.
+func (h *hosts) count(f *flow) {
+	h.flows++
+	for end, id := range f.tenancy.ids {
 		if id != 0 {
-			f.hosts[end] = t.hosts[end].acquire(id)
-		}
-	}
-	f.weigh(1)
-}
-
-// uncount undoes count. It goes by the entries that f holds, so the sums always balance.
-func (t *tin) uncount(f *flow) {
-	t.bulk--
-	f.weigh(-1)
-	for end, h := range f.hosts {
-		if h != nil && h.full+h.young == 0 {
-			t.hosts[end].table.Hold(h.slot, 0)
-		}
-	}
-	f.hosts = [2]*host{}
-}
-
-// weigh adds f's weight to its hosts, or with sign -1 takes it away.
-func (f *flow) weigh(sign int) {
-	for _, h := range f.hosts {
-		switch {
-		case h == nil:
-		case f.age != young:
-			h.full += sign
-		default:
-			h.base += float64(sign) * f.base
-			if h.young += sign; h.young == 0 {
-				h.base = 0 // sheds rounding errors
-			}
+			f.tenancy.loads[end] = h.ends[end].acquire(id)
+			f.tenancy.loads[end].add(f.weight, 1)
 		}
 	}
 }
 
-// setAge changes f's weight, and its hosts' loads with it.
-func (f *flow) setAge(a age, base float64) {
-	f.weigh(-1)
-	f.age, f.base = a, base
-	f.weigh(1)
+// uncount undoes count. It goes by the loads that f holds, so the sums always balance.
+func (h *hosts) uncount(f *flow) {
+	h.flows--
+	for end, l := range f.tenancy.loads {
+		if l == nil {
+			continue
+		}
+		l.add(f.weight, -1)
+		if l.full+l.young == 0 {
+			h.ends[end].slots.Hold(l.slot, 0)
+		}
+	}
+	f.tenancy.loads = [2]*load{}
+}
+
+// rehouse gives f its hosts. They change when a lookup behind NAT comes back.
+func (h *hosts) rehouse(f *flow, ids [2]classify.Hash, counted bool) {
+	f.tenancy.ids = ids
+	if counted {
+		h.uncount(f)
+		h.count(f)
+	}
 }
 
 // share returns the part of a quantum that f earns in a round: its weight over the sum of its
 // host's weights. With two hosts the busier one counts, as in CAKE.
-func (t *tin) share(f *flow) float32 {
-	weight := t.ramp.weight(f)
-	load := 0.0
-	for end, id := range f.hostIDs {
+func (h *hosts) share(f *flow) float32 {
+	weight := h.ramp.weightOf(f)
+	busier := 0.0
+	for end, id := range f.tenancy.ids {
 		if id == 0 {
 			continue
 		}
-		h, own := f.hosts[end], 0.0
-		if h == nil {
-			own = weight
-			if slot, ok := t.hosts[end].table.Find(id); ok {
-				h = &t.hosts[end].hosts[slot]
+		l, sum := f.tenancy.loads[end], 0.0
+		if l == nil {
+			sum = weight
+			if slot, ok := h.ends[end].slots.Find(id); ok {
+				l = &h.ends[end].loads[slot]
 			}
 		}
-		if h != nil {
-			own += float64(h.full) + h.base*t.ramp.scale
+		if l != nil {
+			sum += float64(l.full) + l.base*h.ramp.scale
 		}
-		load = max(load, own)
+		busier = max(busier, sum)
 	}
-	if load > 0 {
-		weight /= load
+	if busier > 0 {
+		weight /= busier
 	}
-	return max(float32(weight)*f.device, minShare)
+	return max(float32(weight)*f.tenancy.factor, minShare)
 }
-
-// minShare bounds how often a flow is visited in vain: it earns a full packet within
-// a hundred visits.
-const minShare = 1.0 / (1 << 15)

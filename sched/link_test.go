@@ -1,6 +1,8 @@
 package sched
 
 import (
+	"cmp"
+	"slices"
 	"testing"
 	"time"
 
@@ -14,7 +16,7 @@ func TestMain(m *testing.M) { testkit.Seeded(m) }
 func config(kind Kind) Config {
 	return Config{
 		Kind: kind, Isolation: DualDstHost, DiffServ: classify.BestEffort, AckFilter: AckFilterOff,
-		RTT: 100 * time.Millisecond, Doubling: 250 * time.Millisecond, Guard: 50 * time.Millisecond,
+		RTT: 100 * time.Millisecond, Doubling: 250 * time.Millisecond, Guard: 50 * time.Millisecond, Reserve: 0.5,
 	}
 }
 
@@ -27,11 +29,14 @@ type source struct {
 	rate     shaper.Rate
 	window   int
 	tcp      bool
+	header   []byte // of its UDP payload
 
 	next          shaper.Instant
 	queued, drops int
 	sent          shaper.Bytes
+	marks         int
 	worst         time.Duration
+	firstMark     time.Duration // the sojourn time of the first packet to be marked
 }
 
 // link drains a scheduler in virtual time.
@@ -68,7 +73,13 @@ func (l *link) add(n int, s source) []*source {
 	return l.sources[len(l.sources)-n:]
 }
 
-const tcpHeaders = 40
+const tcpHeaders, udpHeaders = 40, 28
+
+// What UDP payloads begin with.
+var (
+	rtp  = []byte{0x80, 96}
+	quic = []byte{0xc0, 0, 0, 0, 1}
+)
 
 var blank [1500]byte
 
@@ -79,6 +90,11 @@ func (l *link) offer(i int) {
 	if s.tcp {
 		p.Info.Protocol, p.Info.Transport, p.Info.Payload, p.Info.Length = classify.TCP, 20, tcpHeaders, int32(s.size)
 	}
+	if s.header != nil {
+		p.Info.Protocol, p.Info.Transport, p.Info.Payload = classify.UDP, 20, udpHeaders
+		copy(p.Data[udpHeaders:], s.header)
+	}
+	p.Device = 8 * s.dst
 	p.Wire, p.Flow, p.Src, p.Dst, p.Tin, p.Owner = s.size, l.hasher.Flow(&p.Info.Key), 8*s.src, 8*s.dst, s.tin, uint16(i)
 	s.queued++
 	l.Enqueue(p, l.now)
@@ -87,7 +103,7 @@ func (l *link) offer(i int) {
 // run goes on for d, with fresh counts.
 func (l *link) run(d time.Duration) {
 	for _, s := range l.sources {
-		s.sent, s.worst, s.drops = 0, 0, 0
+		s.sent, s.worst, s.drops, s.marks = 0, 0, 0, 0
 	}
 	for end := l.now.Add(d); l.now < end; {
 		for i, s := range l.sources {
@@ -105,9 +121,42 @@ func (l *link) run(d time.Duration) {
 		}
 		s := l.sources[p.Owner]
 		s.queued, s.sent, s.worst = s.queued-1, s.sent+p.Wire, max(s.worst, l.now.Sub(p.queued))
+		if p.Info.CE() {
+			s.marks, s.firstMark = s.marks+1, cmp.Or(s.firstMark, l.now.Sub(p.queued))
+		}
 		l.now = l.now.Add(l.rate.TimeFor(p.Wire))
 		l.pool.Put(p)
 	}
+}
+
+// pace makes a flow send at a rate from now on.
+func (l *link) pace(s *source, rate shaper.Rate) { s.window, s.rate, s.next = 0, rate, l.now }
+
+func (l *link) setRate(rate shaper.Rate) {
+	l.rate = rate
+	l.SetRate(rate, l.now)
+}
+
+// isStream reports what the statistics say of a flow.
+func (l *link) isStream(s *source) bool {
+	return slices.ContainsFunc(l.Stats(l.now, len(l.sources)).Flows, func(f FlowStats) bool { return l.sources[f.Owner] == s && f.Stream })
+}
+
+// streamFor runs for d, and returns for how much of that time a flow counted as a stream.
+func (l *link) streamFor(s *source, d time.Duration) (total time.Duration) {
+	const step = 50 * time.Millisecond
+	for range d / step {
+		l.run(step)
+		if l.isStream(s) {
+			total += step
+		}
+	}
+	return total
+}
+
+// bystander starts another device's sparse flow.
+func (l *link) bystander() *source {
+	return l.add(1, source{dst: 9, size: 64, rate: 34 * shaper.Kbit})[0]
 }
 
 func (l *link) shareOf(sources ...*source) float64 {

@@ -14,19 +14,20 @@ func (s *Scheduler) shed(arrived shaper.Bytes, now shaper.Instant) {
 		s.eachBacklogged(func(t *tin, f *flow) { longest = max(longest, t.length(f)) })
 		s.eachBacklogged(func(t *tin, f *flow) {
 			for s.memory > goal && f.head != nil && t.length(f) >= longest/2 {
-				f.cobalt.overflowed(&t.aqm, now)
+				t.aqm.queueOverflowed(f, now)
+				f.detector.demote(now)
 				t.discard(t.remove(f, nil), DropOverflow)
 			}
 		})
 	}
 }
 
-func (t *tin) length(f *flow) float32 { return float32(f.bytes) / t.share(f) }
+func (t *tin) length(f *flow) float32 { return float32(f.bytes) / t.hosts.share(f) }
 
 func (s *Scheduler) eachBacklogged(visit func(*tin, *flow)) {
 	for _, t := range s.tins {
-		for i := 0; i < len(t.flows) && t.packets > 0; i++ {
-			if f := &t.flows[i]; f.head != nil {
+		for i := 0; i < len(t.table.flows) && t.packets > 0; i++ {
+			if f := &t.table.flows[i]; f.head != nil {
 				visit(t, f)
 			}
 		}

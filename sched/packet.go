@@ -20,11 +20,14 @@ type Packet struct {
 	Tin      uint8
 	Info     classify.Info
 
+	// Device is the host on the LAN, whose streams share a reserve. If it is 0, the hosts that share the link stand for it.
+	Device classify.Hash
+
 	// Promised, unless 0, is from when the sender may have been told that the packet will arrive.
 	// AQM then drops one of the flow's next arrivals in its place.
 	Promised shaper.Instant
 
-	// Held says that the flow's feedback is being held back, so a short queue is no sign that it has slowed down.
+	// Held says that the flow's feedback is being held back, so a loss would take long to repair.
 	Held bool
 
 	// These belong to the caller; the scheduler does not read them.

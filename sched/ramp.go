@@ -6,115 +6,107 @@ import (
 	"confucius-gw/shaper"
 )
 
-const (
-	// A flow is light while it stays within a bucket of lightBurst that leaks a byte each lightLeak
-	// (128 kbit/s). DNS, keep-alives, handshakes and voice do.
-	lightBurst shaper.Bytes = 1000
-	lightLeak               = 62500 * time.Nanosecond
+// maxDoublings ends a flow's ramp whatever arrives after it. Ten take a thousand flows to weight 1.
+const maxDoublings = 11
 
-	// maxDoublings ends a flow's ramp whatever arrives after it. Ten take a thousand flows to weight 1.
-	maxDoublings = 11
-
-	// firstSteps come at once if no flow needs them. The later ones keep their times.
-	firstSteps = 2
-)
-
-// ramp is Confucius's set of new flows. A weight is a flow's base times the common scale,
-// so an arrival or a completion rescales them all in one step.
-type ramp struct {
-	flows    int
-	scale    float64
-	maxBase  float64
-	next     shaper.Instant // of the next doubling
-	steps    int            // doublings since it began
-	old      int            // established flows that are sending
-	protects bool           // whether any of them is worth holding newcomers back for
+// weight is a flow's entry in the ramp. The zero value is weight 1.
+type weight struct {
+	young bool    // it is in the paper's set of new flows
+	base  float64 // if so, its weight before the ramp's common scale
 }
 
-func (r *ramp) weight(f *flow) float64 {
-	if f.age == young {
-		return f.base * r.scale
+// ramp is the weight adjustment of Confucius (Meng et al., "Confucius: Adapting Home Routers to Congestion
+// Control's Reactions for Consistent Low Latency", section IV). New flows together start with the weight of one old
+// flow, and double it every 1/λ, so a lone old flow's share falls as 1/(1+2^(λt)) to the fair one (IV-D).
+//
+// A young flow's weight is its base times a common scale, so that one step rescales them all.
+type ramp struct {
+	doubling time.Duration // 1/λ
+
+	young   int // |F_new|
+	scale   float64
+	maxBase float64
+	next    shaper.Instant // of the next doubling
+	latest  shaper.Instant // to which that may be put off
+
+	old      int  // |F_all − F_new|, of those that are sending
+	protects bool // whether any of them is worth holding newcomers back for
+}
+
+func (r *ramp) weightOf(f *flow) float64 {
+	if f.weight.young {
+		return f.weight.base * r.scale
 	}
 	return 1
 }
 
-// observe notes a packet's arrival, and starts the ramp of a flow that has stopped being light.
-func (t *tin) observe(f *flow, p *Packet, now shaper.Instant) {
-	leaked := shaper.Bytes(max(now.Sub(f.seen), 0) / lightLeak)
-	f.level = min(max(f.level-leaked, 0)+p.Wire, 2*lightBurst)
-	f.standing.arrived += p.Wire
-	f.standing.held, f.standing.bare = p.Held, p.isBare()
-	if f.level > lightBurst {
-		if f.busy = now; f.age == light {
-			t.arrive(f, now)
-		}
-	}
-}
-
-// arrive makes room for a newcomer among the young flows, so that their sum does not jump.
-func (t *tin) arrive(f *flow, now shaper.Instant) {
-	f.watchedAt, f.started, f.startSent, f.busy = int16(len(t.watched)), now, f.sent, now
-	f.standing = standing{emptied: now}
-	t.watched = append(t.watched, f)
-	r := &t.ramp
+// arrive is Algorithm 2. Line 3 reads n/(n+1) here, as in the authors' IETF draft: with the
+// paper's 1/(n+1), the sum of the new flows' weights would not stay the same.
+func (r *ramp) arrive(f *flow, now shaper.Instant) {
 	if !r.protects {
-		f.setAge(old, 0)
-		t.classify(f, now)
 		return
 	}
-	if r.flows == 0 {
-		r.scale, r.maxBase, r.next, r.steps = 1, 0, now.Add(t.s.cfg.Doubling), 0
+	if r.young == 0 {
+		r.scale, r.maxBase = 1, 0
+		r.schedule(now.Add(r.doubling))
 	} else {
-		r.scale *= float64(r.flows) / float64(r.flows+1)
+		r.scale *= float64(r.young) / float64(r.young+1) // lines 2-3
 	}
-	r.flows++
-	f.setAge(young, 1/float64(r.flows)/r.scale)
-	r.maxBase = max(r.maxBase, f.base)
-	t.classify(f, now)
+	r.young++                            // line 5
+	r.set(f, 1/float64(r.young)/r.scale) // line 4
 }
 
-// forget makes f light again. What a young flow leaves goes to the other young ones, up to weight 1.
-func (t *tin) forget(f *flow) {
-	if f.age == light {
+// complete is Algorithm 3, but it raises no weight above 1.
+func (r *ramp) complete(f *flow) {
+	if !f.weight.young {
 		return
 	}
-	if r := &t.ramp; f.age == young {
-		if r.flows--; r.flows > 0 {
-			r.scale = min(r.scale*float64(r.flows+1)/float64(r.flows), 1/r.maxBase)
-		}
+	r.graduate(f) // line 4
+	if r.young > 0 {
+		r.scale = min(r.scale*float64(r.young+1)/float64(r.young), 1/r.maxBase) // lines 2-3
 	}
-	f.setAge(light, 0)
-	t.endHandover(f)
-	t.classes.move(f, noClass)
-	last := t.watched[len(t.watched)-1]
-	t.watched[f.watchedAt], last.watchedAt = last, f.watchedAt
-	t.watched = t.watched[:len(t.watched)-1]
 }
 
-// double doubles the young flows' weights, and more if the old flows would still have over half
-// the link. Those that reach 1 graduate.
-func (t *tin) double(now shaper.Instant) {
-	r, doubling := &t.ramp, t.s.cfg.Doubling
+// review takes a fresh count of the old flows, and runs Algorithm 1 on the given flows when that is due.
+// With nobody to protect, all graduate at once.
+func (r *ramp) review(flows []*flow, old int, protects bool, now shaper.Instant) {
+	r.old, r.protects = old, protects
+	if r.young == 0 || protects && now < r.next {
+		return
+	}
 	sum := 0.0
-	for _, f := range t.watched {
-		if f.age == young {
-			sum += r.weight(f)
+	for _, f := range flows {
+		if f.weight.young {
+			sum += r.weightOf(f)
 		}
 	}
-	factor := r.scale * max(2, float64(r.old)/sum)
-	r.scale, r.maxBase, r.next, r.steps = 1, 0, max(r.next.Add(doubling), now), r.steps+1
-	for _, f := range t.watched {
-		if f.age != young {
+	factor := r.scale * max(2, float64(r.old)/sum) // lines 2-3, or 4-7 if the new flows would still be the minority
+	r.scale, r.maxBase = 1, 0
+	r.schedule(max(r.next.Add(r.doubling), now))
+	for _, f := range flows {
+		if !f.weight.young {
 			continue
 		}
-		weight := f.base * factor
-		if weight < 1-1e-9 && r.protects && now.Sub(f.started) < maxDoublings*doubling {
-			f.setAge(young, weight)
-			r.maxBase = max(r.maxBase, weight)
-			continue
+		doubled := f.weight.base * factor
+		if doubled < 1-1e-9 && protects && now.Sub(f.activity.since) < maxDoublings*r.doubling {
+			r.set(f, doubled)
+		} else {
+			r.graduate(f) // lines 8-11
 		}
-		r.flows--
-		f.setAge(old, 0)
-		t.classify(f, now)
 	}
+}
+
+// pause puts the next doubling off, by slowsWithin at most. The paper has no such step.
+func (r *ramp) pause(d time.Duration) { r.next = min(r.next.Add(d), r.latest) }
+
+func (r *ramp) schedule(next shaper.Instant) { r.next, r.latest = next, next.Add(slowsWithin) }
+
+func (r *ramp) set(f *flow, base float64) {
+	r.maxBase = max(r.maxBase, base)
+	f.reweigh(weight{young: true, base: base})
+}
+
+func (r *ramp) graduate(f *flow) {
+	r.young--
+	f.reweigh(weight{})
 }

@@ -1,6 +1,7 @@
 package sched
 
 import (
+	"slices"
 	"time"
 
 	"confucius-gw/shaper"
@@ -11,11 +12,30 @@ const (
 	reviewEvery = 10 * time.Millisecond
 
 	// A young flow that has been quiet for youngLinger is complete: most connections stay open after
-	// their last byte. An old one stops counting after oldQuiet, and keeps its standing for oldLinger.
+	// their last byte. An old one stops counting after oldQuiet, and is light again after oldLinger.
 	youngLinger = 100 * time.Millisecond
 	oldQuiet    = 500 * time.Millisecond
 	oldLinger   = 2 * time.Second
 )
+
+// watch is called when f stops being light.
+func (t *tin) watch(f *flow, now shaper.Instant) {
+	t.watched.add(f, now)
+	f.detector.begin(now)
+	t.ramp.arrive(f, now)
+	t.classes.admit(f, now)
+}
+
+// forget makes f light again.
+func (t *tin) forget(f *flow) {
+	if !f.activity.watched {
+		return
+	}
+	t.classes.move(f, noClass)
+	t.ramp.complete(f)
+	f.detector.end()
+	t.watched.remove(f)
+}
 
 func (t *tin) reviewIfDue(now shaper.Instant) {
 	if now.Sub(t.reviewed) >= reviewEvery {
@@ -23,41 +43,31 @@ func (t *tin) reviewIfDue(now shaper.Instant) {
 	}
 }
 
-// review ages the watched flows. It runs when packets pass, so an idle tin needs no timer.
+// review lets time pass for the watched flows. It runs when packets do, so an idle tin needs no timer.
 func (t *tin) review(now shaper.Instant) {
 	elapsed := now.Sub(t.reviewed)
 	t.reviewed = now
-	r := &t.ramp
-	if r.flows > 0 {
-		t.disturbed = now
-	}
-	r.old, r.protects = 0, false
-	hurried := t.s.cfg.Guard > 0
-	for i := len(t.watched) - 1; i >= 0; i-- {
-		f := t.watched[i]
-		quiet := now.Sub(f.busy)
-		if f.head != nil {
-			quiet = 0
-		}
-		if quiet > oldLinger || f.age == young && quiet > youngLinger {
+	old := 0
+	for _, f := range slices.Backward(t.watched) {
+		quiet := f.quiet(now)
+		if quiet > oldLinger || f.weight.young && quiet > youngLinger {
 			t.forget(f)
 			continue
 		}
-		if t.s.cfg.Guard > 0 {
-			t.reviewStanding(f, now, elapsed, quiet < oldQuiet)
-		}
-		if f.age == old && quiet < oldQuiet {
-			r.old++
-			// A download loses nothing by an abrupt handover, so with the guard there to tell
-			// them apart, newcomers wait for streams only.
-			r.protects = r.protects || t.s.cfg.Guard == 0 || f.standing.good()
-			hurried = hurried && !f.standing.needsFirstSteps(t.s.rate)
+		f.detector.review(&f.queue, now, elapsed)
+		if !f.weight.young && quiet < oldQuiet {
+			old++
 		}
 	}
-	if r.flows > 0 && (now >= r.next || !r.protects || hurried && r.steps < firstSteps) {
-		t.double(now)
+	// The paper holds newcomers back for any old flow. But a download loses nothing by an abrupt handover,
+	// and a stream within its reserve has none, so with the guard they wait only for streams above it.
+	protects, lagging := t.reserves.review(t.watched, now, elapsed)
+	if t.cfg.Guard == 0 {
+		protects = old > 0
 	}
-	if t.s.cfg.Kind == Classes {
-		t.examine(now, elapsed)
+	if lagging {
+		t.ramp.pause(elapsed)
 	}
+	t.ramp.review(t.watched, old, protects, now)
+	t.classes.review(t.watched, now, elapsed)
 }

@@ -5,13 +5,13 @@ import "math/bits"
 // list is a queue of flows, linked in a circle so that one pointer reaches both ends.
 type list struct{ tail *flow }
 
-func (l *list) first() *flow { return l.tail.next }
+func (l *list) first() *flow { return l.tail.turn.next }
 
 func (l *list) push(f *flow) {
 	if l.tail == nil {
-		f.next = f
+		f.turn.next = f
 	} else {
-		f.next, l.tail.next = l.tail.next, f
+		f.turn.next, l.tail.turn.next = l.tail.turn.next, f
 	}
 	l.tail = f
 }
@@ -20,7 +20,7 @@ func (l *list) pop() {
 	if f := l.first(); f == l.tail {
 		l.tail = nil
 	} else {
-		l.tail.next = f.next
+		l.tail.turn.next = f.turn.next
 	}
 }
 

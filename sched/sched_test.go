@@ -13,7 +13,7 @@ const ms = time.Millisecond
 
 func paper() Config {
 	cfg := config(Confucius)
-	cfg.Guard = 0
+	cfg.Guard, cfg.Reserve = 0, 0
 	return cfg
 }
 
@@ -49,7 +49,7 @@ func TestIdleFlowsNeitherDiluteNorAreProtected(t *testing.T) {
 	l.add(50, source{size: 100, rate: 8 * shaper.Kbit})
 	l.run(time.Second)
 	old := l.add(1, source{window: 4})
-	if l.run(20 * ms); l.tins[0].ramp.flows != 0 {
+	if l.run(20 * ms); l.tins[0].ramp.young != 0 {
 		t.Error("a flow ramps though there is nobody to protect")
 	}
 	l.add(4, source{window: 4})

@@ -55,8 +55,8 @@ type FlowStats struct {
 	Age           time.Duration
 	Sent, Backlog shaper.Bytes // on the wire
 	New           bool         // its weight is still rising
-	Stream        bool         // the guard would help it
-	Guarded       bool         // the guard is helping it
+	Stream        bool         // it behaves as a call or a game does, and shares its device's reserve
+	Guarded       bool         // the guard is easing it down to that
 }
 
 // Stats is a snapshot of a scheduler.
@@ -71,14 +71,15 @@ func (s *Scheduler) Stats(now shaper.Instant, top int) Stats {
 	out := Stats{Memory: s.memory, MemoryLimit: s.limit}
 	for _, t := range s.tins {
 		ts := t.stats
-		ts.Name, ts.Threshold, ts.Target, ts.Interval = t.Name, t.clock.Rate(), t.aqm.target, t.aqm.interval
+		ts.Name, ts.Threshold, ts.Target, ts.Interval = t.Name, t.clock.Rate(), t.aqm.params.target, t.aqm.params.interval
 		ts.BacklogPackets, ts.BacklogBytes = t.packets, t.bytes
-		for i := range t.flows {
-			f := &t.flows[i]
+		ts.Handovers, ts.GuardedPackets = t.reserves.handovers, t.reserves.guardedPackets
+		for i := range t.table.flows {
+			f := &t.table.flows[i]
 			if f.seen == 0 || f.head == nil && now.Sub(f.seen) > time.Second {
 				continue
 			}
-			ts.tally(f)
+			t.tally(&ts, f, now)
 			if len(out.Flows) == top && (top == 0 || f.sent <= out.Flows[top-1].Sent) {
 				continue
 			}
@@ -91,27 +92,27 @@ func (s *Scheduler) Stats(now shaper.Instant, top int) Stats {
 	return out
 }
 
-func (s *TinStats) tally(f *flow) {
-	if f.place == bulk && f.head != nil {
+func (t *tin) tally(s *TinStats, f *flow, now shaper.Instant) {
+	if f.turn.place == bulk && f.head != nil {
 		s.BulkFlows++
 	} else {
 		s.SparseFlows++
 	}
-	if f.cobalt.blue > 0 {
+	if t.aqm.unresponsive(f, now) {
 		s.UnresponsiveFlows++
 	}
-	if f.age == young {
+	if f.weight.young {
 		s.NewFlows++
 	}
-	if f.standing.inHandover() {
+	if t.reserves.guarded(f) {
 		s.GuardedFlows++
 	}
 }
 
 func (t *tin) describe(f *flow, now shaper.Instant) FlowStats {
 	return FlowStats{
-		Key: f.key, Owner: f.owner, Tin: t.Name, Class: classNames[f.member.class], Weight: t.ramp.weight(f),
+		Key: f.key, Owner: f.owner, Tin: t.Name, Class: classNames[f.member.class], Weight: t.ramp.weightOf(f),
 		Age: now.Sub(f.born), Sent: f.sent, Backlog: f.bytes,
-		New: f.age == young, Stream: f.age == old && f.standing.good(), Guarded: f.standing.inHandover(),
+		New: f.weight.young, Stream: f.isStream(), Guarded: t.reserves.guarded(f),
 	}
 }

@@ -1,6 +1,7 @@
 package sched
 
 import (
+	"math/rand/v2"
 	"time"
 
 	"confucius-gw/shaper"
@@ -11,57 +12,124 @@ const (
 	// quarter of what the tin sends, so a flood of one-packet flows gets no more than that.
 	maxAllowance shaper.Bytes = 16 << 10
 
-	// A flow that has lived for knownAfter needs no allowance, and keeps its slot through a pause of slotHold.
-	knownAfter = 200 * time.Millisecond
-	slotHold   = time.Second
-
 	// Flows that wait longer than this many rounds wait up to half as long again, and are credited for it.
 	// A crowd that came due in one round would otherwise hold everyone else up for a packet each.
 	scatterAbove = 256
 )
 
-func (f *flow) known() bool { return f.seen.Sub(f.born) >= knownAfter }
+// place is where a flow stands in the round robin.
+//
+//	idle --a packet--> sparse --its quantum is spent--> bulk --its turn finds it empty--> idle
+//	                   sparse --it is empty--> resting --a packet--> bulk
+//	                                           resting --its turn finds it empty--> idle
+type place uint8
 
-// wake gives an idle flow that has just got a packet its place.
-func (t *tin) wake(f *flow, now shaper.Instant) {
-	t.table.Hold(int(f.slot), shaper.Never)
-	stranger := !f.known() && t.s.cfg.ramps()
-	allowed := !stranger || t.allowance >= f.bytes
-	if !allowed && f.age == light {
-		t.arrive(f, now)
-	}
-	f.deficit = max(t.quantum*t.share(f), 1)
-	if allowed && f.deficit >= f.price() {
-		if stranger {
-			t.allowance -= f.bytes
-		}
-		f.place = sparse
-		t.sparse.push(f)
-		return
-	}
-	t.count(f)
-	t.postpone(f)
+const (
+	idle    place = iota
+	sparse        // on the list that goes first
+	resting       // in the ring with nothing queued, so that it cannot go first twice in a round
+	bulk          // in the ring, and counted in its hosts' load
+)
+
+// turn is a flow's entry in the round robin.
+type turn struct {
+	next    *flow
+	deficit float32
+	place   place
 }
 
-// nextTurn returns the flow whose turn it is. The tin must not be empty.
-func (t *tin) nextTurn(now shaper.Instant) *flow {
+// price is the deficit that the flow needs for a turn. A sparse flow may overdraw by a packet,
+// as in CAKE, unless it is young: a hundred newcomers would get a free packet each.
+func (f *flow) price() float32 {
+	if (f.weight.young || f.turn.place == bulk) && f.head != nil {
+		return float32(f.head.Wire)
+	}
+	return 1
+}
+
+func (f *flow) affordsTurn() bool { return f.head != nil && f.turn.deficit >= f.price() }
+
+// turns is deficit weighted round robin, with a list for sparse flows that goes first (RFC 8290).
+type turns struct {
+	table  *flowTable
+	hosts  *hosts
+	random *rand.PCG
+
+	quantum   float32
+	rations   bool         // whether flows that are not yet known need the allowance to go first
+	allowance shaper.Bytes // what they may still send so
+	sparse    list
+	ring      ring
+}
+
+// setRate gives the quantum CAKE's size.
+func (t *turns) setRate(rate shaper.Rate) {
+	t.quantum = float32(mtu)
+	if rate != shaper.Unlimited {
+		t.quantum = float32(min(max(rate.BytesIn(time.Second)/4096, 300), mtu))
+	}
+}
+
+func (t *turns) isRationed(f *flow) bool { return t.rations && !f.known() }
+
+// overRation reports whether f is idle, and may not go first for lack of allowance.
+func (t *turns) overRation(f *flow) bool {
+	return f.turn.place == idle && t.isRationed(f) && t.allowance < f.bytes
+}
+
+// arrived gives f a place, if it needs one for the packet that it has just got.
+func (t *turns) arrived(f *flow) {
+	switch f.turn.place {
+	case idle:
+		t.wake(f)
+	case resting:
+		t.makeBulk(f)
+	case sparse, bulk:
+	}
+}
+
+func (t *turns) wake(f *flow) {
+	t.table.pin(f)
+	f.turn.deficit = max(t.quantum*t.hosts.share(f), 1)
+	if t.overRation(f) || !f.affordsTurn() {
+		t.makeBulk(f)
+		t.postpone(f)
+		return
+	}
+	if t.isRationed(f) {
+		t.allowance -= f.bytes
+	}
+	f.turn.place = sparse
+	t.sparse.push(f)
+}
+
+func (t *turns) makeBulk(f *flow) {
+	f.turn.place = bulk
+	t.hosts.count(f)
+}
+
+// next returns the flow whose turn it is. Some flow must have a packet.
+func (t *turns) next(now shaper.Instant) *flow {
 	for t.sparse.tail != nil {
 		f := t.sparse.first()
-		if f.head != nil && f.deficit >= f.price() {
+		if f.affordsTurn() {
 			return f
 		}
 		t.sparse.pop()
-		if f.place = resting; f.head != nil {
-			t.count(f)
+		f.turn.place = resting
+		// A stream is sparse so often that, left uncounted, it would add to its host's share.
+		if f.head != nil || f.isStream() {
+			t.makeBulk(f)
 		}
 		t.postpone(f)
 	}
 	for {
 		f := t.ring.first()
-		if f.head != nil && f.deficit >= f.price() {
+		if f.affordsTurn() {
 			return f
 		}
-		if t.ring.pop(); f.head == nil && f.deficit > 0 {
+		t.ring.pop()
+		if f.head == nil && f.turn.deficit > 0 {
 			t.retire(f, now)
 		} else {
 			t.postpone(f)
@@ -69,19 +137,34 @@ func (t *tin) nextTurn(now shaper.Instant) *flow {
 	}
 }
 
+// charge takes a packet's size from the deficit of the flow whose turn it was.
+func (t *turns) charge(payer *flow, wire shaper.Bytes) { payer.turn.deficit -= float32(wire) }
+
+// chargeLent does so for a turn that went to another flow of the same device. That flow pays what it can,
+// for it might be empty when its own turn comes, and the device would lose what it had earned.
+func (t *turns) chargeLent(payer, taker *flow, wire shaper.Bytes) {
+	own := min(max(taker.turn.deficit, 0), float32(wire))
+	taker.turn.deficit -= own
+	payer.turn.deficit -= float32(wire) - own
+}
+
+// sent refills the allowance.
+func (t *turns) sent(wire shaper.Bytes) { t.allowance = min(t.allowance+wire/4, maxAllowance) }
+
 // postpone files f under the round in which it can afford a packet, and credits the rounds between.
-func (t *tin) postpone(f *flow) {
-	quantum := t.quantum * t.share(f)
-	rounds := uint(min(max(f.price()-f.deficit, 0)/quantum, ringRounds/2)) + 1
+func (t *turns) postpone(f *flow) {
+	quantum := t.quantum * t.hosts.share(f)
+	rounds := uint(min(max(f.price()-f.turn.deficit, 0)/quantum, ringRounds/2)) + 1
 	if rounds > scatterAbove {
-		rounds += uint(t.s.random.Uint64()>>48) * rounds >> 17
+		rounds += uint(t.random.Uint64()>>48) * rounds >> 17
 	}
-	f.deficit += float32(rounds) * quantum
+	f.turn.deficit += float32(rounds) * quantum
 	t.ring.push(f, rounds)
 }
 
-// settle retires every flow of an empty tin: debts mean nothing once nobody is waiting.
-func (t *tin) settle(now shaper.Instant) {
+// restart retires every flow, when none has a packet: debts mean nothing once nobody is waiting.
+func (t *turns) restart(now shaper.Instant) {
+	t.allowance = maxAllowance
 	for t.sparse.tail != nil {
 		t.retire(t.sparse.first(), now)
 		t.sparse.pop()
@@ -92,14 +175,10 @@ func (t *tin) settle(now shaper.Instant) {
 	}
 }
 
-func (t *tin) retire(f *flow, now shaper.Instant) {
-	if f.place == bulk {
-		t.uncount(f)
+func (t *turns) retire(f *flow, now shaper.Instant) {
+	if f.turn.place == bulk {
+		t.hosts.uncount(f)
 	}
-	f.place = idle
-	until := now
-	if f.known() && !f.closed && t.s.cfg.ramps() {
-		until = f.seen.Add(slotHold)
-	}
-	t.table.Hold(int(f.slot), until)
+	f.turn.place = idle
+	t.table.release(f, now)
 }

@@ -74,6 +74,7 @@ func runLab(ctx context.Context, args []string) error {
 	f.Float64Var(&p.ISP.Headroom, "isp", 0, "give the ISP a queue of its own, drained at `TIMES` the rate; 1.1 is typical")
 	f.DurationVar(&p.ISP.Queue, "isp-queue", 0, "the depth of that queue; 500ms with -isp")
 	f.rate("stream", "the most that a stream sends, as a `RATE`", &p.Stream)
+	f.StringVar(&p.Reserve, "reserve", "", "[confucius] reserve, as a `PERCENTAGE` such as 0%")
 	f.IntVar(&p.Repeats, "repeats", 1, "runs of each case")
 	f.IntVar(&p.Parallel, "parallel", 1, "runs at a time; each takes about a third of a core at 20 Mbit/s")
 	list(f, "systems", fmt.Sprintf("a `LIST` from %s; the last three are Linux's and need -kernel", testbed.Systems), &p.Systems, word)

@@ -55,8 +55,8 @@ var callScenarios = []Scenario{
 		cases: only(testCase{label: "flood at twice the rate", run: poser}),
 	},
 	{
-		Name: "l4s", About: "an L4S sender beside one and four CUBIC downloads (needs -kernel)", kernelOnly: true,
-		cases: only(l4sCase(1), l4sCase(4)),
+		Name: "l4s", About: "an L4S sender, as a download and as a stream, beside CUBIC downloads (needs -kernel)", kernelOnly: true,
+		cases: only(l4sCase("download", 1), l4sCase("download", 4), l4sCase("stream", 4)),
 	},
 }
 
@@ -111,9 +111,9 @@ func poser(t *trial) {
 	t.loadedSince(start)
 }
 
-func l4sCase(downloads int) testCase {
-	return testCase{label: fmt.Sprint("beside ", downloads), run: func(t *trial) {
-		flow, err := t.path(0, 0).Scalable(t.ctx)
+func l4sCase(kind string, downloads int) testCase {
+	return testCase{label: fmt.Sprint(kind, " beside ", downloads), run: func(t *trial) {
+		flow, err := t.path(0, 0).Scalable(t.ctx, kind == "download")
 		t.check(err)
 		start := time.Now()
 		t.sleep(time.Second)

@@ -38,25 +38,56 @@ func simulate(t *testing.T, name string, p Params) func(label string, system tes
 // These bounds only catch a regression. What the gateway achieves is measured on kernel TCP.
 
 func TestStreamsSurvivePages(t *testing.T) {
-	mean := simulate(t, "pages", Params{})
-	for controller, pageCost := range map[string]float64{"copa": 1.3, "gcc": 1.9} {
-		stall := mean(controller, "confucius", "stall_ms") / mean(controller, "fq", "stall_ms")
-		page := mean(controller, "confucius", "page_ms") / mean(controller, "fq", "page_ms")
-		if stall > 0.3 || page > pageCost {
-			t.Errorf("%s: %.2f of fq's stall, and %.2f of its page time", controller, stall, page)
+	for reserve, pageCost := range map[string]map[string]float64{"0%": {"copa": 1.3, "gcc": 1.9}, "50%": {"copa": 1.9, "gcc": 1.9}} {
+		t.Run(reserve, func(t *testing.T) {
+			mean := simulate(t, "pages", Params{Reserve: reserve})
+			for controller, most := range pageCost {
+				stall := mean(controller, "confucius", "stall_ms") / mean(controller, "fq", "stall_ms")
+				page := mean(controller, "confucius", "page_ms") / mean(controller, "fq", "page_ms")
+				if stall > 0.25 || page > most {
+					t.Errorf("%s: %.2f of fq's stall, and %.2f of its page time", controller, stall, page)
+				}
+				if waited := mean(controller, "confucius", "bystander_p99_ms"); waited > 5 {
+					t.Errorf("%s: the bystander waited %.0f ms", controller, waited)
+				}
+			}
+		})
+	}
+}
+
+func TestACallKeepsItsRateBesideTransfers(t *testing.T) {
+	mean := simulate(t, "transfers", Params{Rate: 10 * shaper.Mbit, Controllers: []traffic.Controller{traffic.GCC}})
+	for _, label := range []string{"gcc 16 downloads", "gcc 4 uploads"} {
+		ours, fq := mean(label, "confucius", "stream_kept_mbps"), mean(label, "fq", "stream_kept_mbps")
+		if ours < 0.9*4.5 || fq > 3 || mean(label, "confucius", "stall_ms") > 0 {
+			t.Errorf("%s: it keeps %.1f Mbit/s, and %.1f with fq", label, ours, fq)
 		}
 	}
 }
 
+func TestTheBystanderMeetsTheISPsQueue(t *testing.T) {
+	for name, c := range map[string]struct {
+		isp         ISP
+		least, most float64
+	}{"none": {ISP{}, 0, 1}, "deep": {ISP{Headroom: 1.1}, 200, 500}, "shallow": {ISP{Queue: 50 * time.Millisecond}, 25, 55}} {
+		t.Run(name, func(t *testing.T) {
+			mean := simulate(t, "alone", Params{ISP: c.isp, Pages: threePages[:1], Systems: []testbed.System{testbed.None}})
+			if got := mean("no other traffic", testbed.None, "bystander_p99_ms"); got < c.least || got > c.most {
+				t.Errorf("it waited %.0f ms", got)
+			}
+		})
+	}
+}
+
 func TestCopaSurvivesALongPath(t *testing.T) {
-	mean := simulate(t, "pages", Params{Rate: 50 * shaper.Mbit, RTT: 80 * time.Millisecond, Controllers: []traffic.Controller{traffic.Copa}})
+	mean := simulate(t, "pages", Params{Reserve: "0%", Rate: 50 * shaper.Mbit, RTT: 80 * time.Millisecond, Controllers: []traffic.Controller{traffic.Copa}})
 	if ours, fq := mean("copa", "confucius", "stall_ms"), mean("copa", "fq", "stall_ms"); ours > fq/4 {
 		t.Errorf("stall is %.0f ms, and %.0f with fq", ours, fq)
 	}
 }
 
 func TestStreamsSurvivePagesOnASlowLine(t *testing.T) {
-	mean := simulate(t, "pages", Params{Rate: 8 * shaper.Mbit})
+	mean := simulate(t, "pages", Params{Reserve: "0%", Rate: 8 * shaper.Mbit})
 	for _, controller := range []string{"copa", "gcc"} {
 		if ours, fq := mean(controller, "confucius", "stall_ms"), mean(controller, "fq", "stall_ms"); ours > fq/3 {
 			t.Errorf("%s: stall is %.0f ms, and %.0f with fq", controller, ours, fq)

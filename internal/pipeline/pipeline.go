@@ -106,7 +106,8 @@ func (p *Pipeline) admit(raw []byte, now shaper.Instant) (*sched.Packet, *entry)
 func (p *Pipeline) label(packet *sched.Packet, now shaper.Instant) *entry {
 	e := p.entryOf(packet, now)
 	packet.Wire = p.settings.Link.WireSize(shaper.Bytes(len(packet.Data)))
-	packet.Src, packet.Dst, packet.Owner, packet.Weight = e.remote, e.local, e.owner, e.weight
+	packet.Device, packet.Owner, packet.Weight = e.local, e.owner, e.weight
+	packet.Src, packet.Dst = e.remote, e.local
 	if p.Direction == Upload {
 		packet.Src, packet.Dst = e.local, e.remote
 	}

@@ -10,20 +10,16 @@ import (
 	"confucius-gw/sched"
 )
 
-const stunCookie = 0x2112a442
-
 // sniff recognises the protocols that share a WebRTC port, by their first bytes (RFC 7983).
 func (f *flow) sniff(p *sched.Packet) {
 	payload := p.Data[p.Info.Payload:]
 	if p.Info.Protocol != classify.UDP || len(payload) < 8 {
 		return
 	}
-	dtls := payload[0] >= 20 && payload[0] <= 25 && payload[1] == 0xfe
-	stun := payload[0] < 4 && binary.BigEndian.Uint32(payload[4:]) == stunCookie
-	f.media = f.media || dtls || stun || payload[0]>>6 == 2
+	f.media = f.media || p.Info.Carries(p.Data) == classify.RealTime
 	// SRTCP ends in an index and a tag, so its lengths do not add up. That tag needs keys which a
 	// gateway cannot learn, so it can neither write nor trim such reports.
-	if dtls || isRTCP(payload) && !eachRTCP(payload, func([]byte) {}) {
+	if classify.IsDTLS(payload) || isRTCP(payload) && !eachRTCP(payload, func([]byte) {}) {
 		f.sealed, f.rtp = true, nil
 	}
 }

@@ -25,7 +25,7 @@ type System string
 
 // The systems that are not schedulers of ours.
 const (
-	Paper     System = "paper" // confucius without the guard
+	Paper     System = "paper" // confucius without the guard or the reserve
 	Zhuge     System = "zhuge" // confucius, with Zhuge for the first client
 	None      System = "none"
 	CAKE      System = "cake"
@@ -63,7 +63,7 @@ func (s *Spec) Config() string {
 	maps.Copy(confucius, s.Confucius)
 	switch s.System {
 	case Paper:
-		scheduler, confucius["guard"] = "confucius", "0s"
+		scheduler, confucius["guard"], confucius["reserve"] = "confucius", "0s", "0%"
 	case Zhuge:
 		scheduler, extra = "confucius", fmt.Sprintf("[zhuge]\nhosts = ['%v']\ntwcc_extension = %d\n%s", ClientAddr(0), traffic.TWCCExtension, extra)
 	case None:

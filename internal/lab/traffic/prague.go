@@ -28,12 +28,16 @@ type prague struct {
 	slowStart     bool
 	roundEnds     time.Time
 	acked, marked float64
+	flight []time.Time // when each unanswered packet was sent
 }
 
-func (p *prague) ack(rtt time.Duration, marked bool, now time.Time) {
+func (p *prague) ack(sent time.Time, marked bool, now time.Time) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.srtt += (rtt - p.srtt) / 8
+	for len(p.flight) > 0 && !p.flight[0].After(sent) {
+		p.flight = p.flight[1:]
+	}
+	p.srtt += (now.Sub(sent) - p.srtt) / 8
 	p.acked++
 	if marked {
 		p.marked++
@@ -53,15 +57,24 @@ func (p *prague) ack(rtt time.Duration, marked bool, now time.Time) {
 	p.roundEnds, p.acked, p.marked = now.Add(p.srtt), 0, 0
 }
 
-func (p *prague) gap() time.Duration {
+// send reports whether the window has room for a packet, which it then counts, and when to ask again.
+func (p *prague) send(now time.Time) (ok bool, gap time.Duration) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return time.Duration(float64(p.srtt) / p.window)
+	if len(p.flight) > 0 && now.Sub(p.flight[0]) > time.Second {
+		p.flight = p.flight[1:] // lost
+	}
+	gap = time.Duration(float64(p.srtt) / p.window)
+	if float64(len(p.flight)) >= p.window {
+		return false, gap / 4
+	}
+	p.flight = append(p.flight, now)
+	return true, gap
 }
 
 // Scalable starts an L4S flow from the server that never runs out of data. Its meter counts payload.
-// It does not answer loss, so it is meant for a queue that marks.
-func (p Path) Scalable(ctx context.Context) (*Datagrams, error) {
+// It does not answer loss, so it is meant for a queue that marks. It may begin as QUIC does, and so pass for a download.
+func (p Path) Scalable(ctx context.Context, asQUIC bool) (*Datagrams, error) {
 	p.ECN = ect1
 	client, server, err := p.connectUDP(ctx)
 	if err != nil {
@@ -79,6 +92,9 @@ func (p Path) Scalable(ctx context.Context) (*Datagrams, error) {
 			if err != nil {
 				return
 			}
+			if n < packetSize {
+				continue // a greeting
+			}
 			flow.arrived(buf[:n], time.Now())
 			if _, tos, _, err := unix.ParseOneSocketControlMessage(control[:controlLen]); err == nil && tos[0]&ce == ce {
 				buf[markedAt] = 1
@@ -86,18 +102,26 @@ func (p Path) Scalable(ctx context.Context) (*Datagrams, error) {
 			client.send(buf[:markedAt+1])
 		}
 	}()
-	go server.receive(func(b []byte, now time.Time) { sender.ack(now.Sub(stampOf(b)), b[markedAt] == 1, now) })
+	if asQUIC {
+		server.send([]byte{0xc0, 0, 0, 0, 1, 0, 0, 0}) // a long header of version 1
+	}
+	go server.receive(func(b []byte, now time.Time) { sender.ack(stampOf(b), b[markedAt] == 1, now) })
 	go func() {
 		buf := make([]byte, packetSize)
-		for next := time.Now(); ctx.Err() == nil; next = next.Add(sender.gap()) {
+		for next := time.Now(); ctx.Err() == nil; {
 			if wait := time.Until(next); wait > 0 {
 				pause := unix.NsecToTimespec(int64(wait))
 				_ = unix.Nanosleep(&pause, nil) // Go's own timers round up to a millisecond, which would send bursts
 			} else if wait < -time.Millisecond {
 				next = time.Now()
 			}
-			stamp(buf, time.Now())
-			server.send(buf)
+			now := time.Now()
+			ok, gap := sender.send(now)
+			if ok {
+				stamp(buf, now)
+				server.send(buf)
+			}
+			next = next.Add(gap)
 		}
 	}()
 	return flow, nil
