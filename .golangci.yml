@@ -5,6 +5,7 @@ linters:
     misspell:
       locale: UK
       mode: restricted
+      ignore-rules: [ect] # ECN-capable transport
     usetesting:
       os-mkdir-temp: false
   exclusions:

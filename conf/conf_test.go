@@ -11,6 +11,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 
 	"confucius-gw/internal/testkit"
+	"confucius-gw/sched"
 )
 
 func mustRead(t *testing.T, text string) Config {
@@ -92,6 +93,15 @@ func TestLooselySavedFilesReadAsTheCleanOne(t *testing.T) {
 	}
 }
 
+func TestReserveAppliesBothWaysAndPrintsBack(t *testing.T) {
+	for text, want := range map[string]sched.Fraction{`"0%"`: 0, "0": 0, `" 33.33 %"`: 0.3333, "'12.5\u00a0%'": 0.125, `"90%"`: 0.9} {
+		c := mustRead(t, "[confucius]\nreserve = "+text)
+		if c.Download.Queue.Reserve != want || c.Upload.Queue.Reserve != want || !reflect.DeepEqual(mustRead(t, c.TOML()), c) {
+			t.Errorf("%s reads as %v and %v", text, c.Download.Queue.Reserve, c.Upload.Queue.Reserve)
+		}
+	}
+}
+
 func TestErrorsNameTheKeyTheValueAndTheFix(t *testing.T) {
 	for text, want := range map[string][]string{
 		"[download]\nrate = 95":                        {"download.rate = 95", `"95Mbit"`},
@@ -104,6 +114,10 @@ func TestErrorsNameTheKeyTheValueAndTheFix(t *testing.T) {
 		"[upload]\ncake = 'fwmark 0xff'":               {"fwmark", "[[rule]]"},
 		"[upload]\ncake = 'rtt'":                       {"rtt needs a value"},
 		"[upload]\nmin_rate='9Mbit'\nmax_rate='1Mbit'": {"min_rate", "9Mbit", "lower"},
+		"[confucius]\nreserve = 0.5":                   {"confucius.reserve = 0.5", `"50%"`},
+		"[confucius]\nreserve = 50%":                   {"line 2", "quotes"},
+		"[confucius]\nreserve = '100%'":                {"100%", "0% to 90%"},
+		"[confucius]\nreserve = '12,5%'":               {"12,5%", "decimal point"},
 		"link = 'cable'":                               {"cable", "docsis"},
 		"rtt = 100":                                    {"rtt = 100", "100ms"},
 		"download = '5Mbit'":                           {"[download]"},

@@ -42,6 +42,8 @@ func TestHelpAndMistakes(t *testing.T) {
 		{"frobnicate", "not a command", 2}, {"set", "-down RATE", 2}, {"replay", "FILE is missing", 2}, {"check gw.toml", "unexpected", 2},
 		{"check -c /no/such/file", "/no/such/file", 1}, {"check -up 20", "20Mbit", 1},
 		{"lab page -systems cake", "-kernel", 1}, {"lab wireless", "-trace", 1}, {"lab rrul -page 5x5kB", "does not use -page", 1},
+		{"lab page -controllers chromium", "add -kernel", 1}, {"lab l4s", "add -kernel", 1}, {"lab rrul -stream 1Mbit", "does not use -stream", 1},
+		{"lab auto -isp 1.1", "an ISP of its own", 1}, {"lab rrul -isp NaN", "0.1 to 100", 1}, {"lab rrul -reserve 0.5", "50%", 1},
 	} {
 		stdout, stderr := run(t, c.code, "", strings.Fields(c.args)...)
 		wantText(t, stdout+stderr, c.want)
@@ -65,16 +67,57 @@ func TestDemoWritesAReportThatStandsAlone(t *testing.T) {
 	}
 }
 
+// runLab runs the lab from inside a namespace.
+func runLab(t *testing.T, args string) (result lab.Result) {
+	h := newHome(t)
+	output := h.sh(h.Gateway, "$GW lab "+args+" -json 2>$CONFIG || { cat $CONFIG; false; }")
+	must(t, json.Unmarshal([]byte(output), &result))
+	return result
+}
+
 func TestLabRunsLinuxCAKEBesideTheBinary(t *testing.T) {
 	need(t, "linux.uml")
-	h := newHome(t)
-	var result lab.Result
-	output := h.sh(h.Gateway, "$GW lab page -kernel -rate 5Mbit -page 5x20kB -controllers bbr -parallel 2 -json 2>$CONFIG || { cat $CONFIG; false; }")
-	must(t, json.Unmarshal([]byte(output), &result))
+	result := runLab(t, "page -kernel -rate 5Mbit -page 5x20kB -controllers bbr -parallel 2")
 	for i, system := range []string{"cake", "confucius"} {
 		// 100 kB take 160 ms at this rate, after a round trip for the handshake.
 		if row := result.Rows[i]; string(row.System) != system || row.Metrics["page_ms"].Mean < 200 {
 			t.Errorf("row %d is %+v", i, row)
+		}
+	}
+}
+
+func TestLabMakesARealCallBothWays(t *testing.T) {
+	need(t, "chromium")
+	result := runLab(t, "transfers -kernel -rate 4Mbit -stream 500kbit -isp 1.1 -controllers chromium -systems confucius -parallel 3")
+	if len(result.Rows) != 3 || result.ISPRateBPS != 4_400_000 || result.ISPQueueMS != 500 {
+		t.Fatalf("the result is %+v", result)
+	}
+	for _, row := range result.Rows {
+		for _, name := range []string{"stall_ms", "freezes", "loss_pct", "bystander_p99_ms"} {
+			if len(row.Metrics[name].Values) != 1 {
+				t.Errorf("%s has no %s", row.Case, name)
+			}
+		}
+		// No frame can be quicker than the path, or the call wider than the line.
+		if kept := row.Metrics["stream_kept_mbps"].Mean; kept <= 0 || kept > 4 || row.Metrics["worst_frame_ms"].Mean < 20 {
+			t.Errorf("%s: %+v", row.Case, row.Metrics)
+		}
+	}
+}
+
+func TestLabSaysHowToInstallTheBrowser(t *testing.T) {
+	cmd := exec.Command(binary, "lab", "pages", "-kernel", "-controllers", "chromium")
+	cmd.Env = []string{"PATH=" + t.TempDir()}
+	output, _ := cmd.CombinedOutput()
+	wantText(t, string(output), "apt install chromium")
+}
+
+func TestLabsL4SSenderHearsOfMarks(t *testing.T) {
+	result := runLab(t, "l4s -kernel -rate 4Mbit -systems confucius -parallel 3")
+	for _, row := range result.Rows {
+		// Deaf to marks, it would grow by a packet each round trip, and queue for over half a second.
+		if row.Metrics["of_its_share_pct"].Mean <= 0 || row.Metrics["queue_median_ms"].Mean > 200 {
+			t.Errorf("%s: %+v", row.Case, row.Metrics)
 		}
 	}
 }

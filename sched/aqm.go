@@ -116,7 +116,8 @@ func (a *aqm) judge(f *flow, p *Packet, bulkFlows int, now shaper.Instant) verdi
 	if p.Info.L4S() && a.l4sLate(f, sojourn) {
 		v = signalled
 	}
-	if f.head != nil && s.blueDrops(a.random) {
+	dropped := v == signalled && !p.Info.ECNCapable()
+	if !dropped && f.head != nil && s.blueDrops(a.random) {
 		v = blueDrop // BLUE is for senders that ignore signals, so it never marks
 	}
 	switch {
@@ -131,10 +132,10 @@ func (a *aqm) judge(f *flow, p *Packet, bulkFlows int, now shaper.Instant) verdi
 	return v
 }
 
-// l4sLate reports whether an L4S packet has met a queue of its sender's making. The packet that was
-// on the wire when it came is not that, and neither is the wait of a lone packet for its turn.
+// l4sLate reports whether an L4S packet has met a queue of its sender's making. The wait of a lone
+// packet for its turn is not that, and on a slow link neither is the time of two packets.
 func (a *aqm) l4sLate(f *flow, sojourn time.Duration) bool {
-	return f.head != nil && sojourn > l4sThreshold+a.params.mtuTime
+	return f.head != nil && sojourn > max(l4sThreshold, 2*a.params.mtuTime)
 }
 
 // threshold is the sojourn time beyond which CAKE calls a packet late.

@@ -153,11 +153,12 @@ func (c *classes) review(flows []*flow, now shaper.Instant, elapsed time.Duratio
 	c.examined = now
 	for _, f := range flows {
 		f.member.borrowed -= f.member.borrowed / 32
-		if f.l4s || f.nqb {
+		switch {
+		case f.l4s || f.nqb:
 			c.move(f, noClass)
-		} else if f.member.class > newClass {
+		case f.member.class > newClass:
 			c.examine(f, sums[f.member.class])
-		} else {
+		default:
 			c.admit(f, now)
 		}
 	}

@@ -66,6 +66,19 @@ func TestCallsWithinTheReserveHardlyWait(t *testing.T) {
 	}
 }
 
+func TestACallThatStartsAmongDownloadsGetsTheReserve(t *testing.T) {
+	l := newLink(config(Confucius), 20*shaper.Mbit)
+	l.add(16, source{window: 10, tcp: true})
+	l.run(2 * time.Second)
+	call := l.add(1, source{rate: 2500 * shaper.Kbit, size: 1150, header: rtp})[0]
+	l.run(time.Second)
+	drops := call.drops
+	l.run(time.Second)
+	if drops+call.drops > 0 || call.worst > 5*ms {
+		t.Errorf("it lost %d packets, and then waited %v", drops+call.drops, call.worst)
+	}
+}
+
 func TestNewcomersRampOnlyBesideAStreamAboveItsReserve(t *testing.T) {
 	for rate, want := range map[shaper.Rate]int{4 * shaper.Mbit: 0, 16 * shaper.Mbit: 20} {
 		l := newLink(config(Confucius), 20*shaper.Mbit)

@@ -120,6 +120,21 @@ func TestSparseFlowsGoFirstButNewcomersDoNot(t *testing.T) {
 	}
 }
 
+func TestAnAcknowledgementBuysNoPlaceForTheDataBehindIt(t *testing.T) {
+	l := newLink(config(Confucius), 10*shaper.Mbit)
+	bystander := l.bystander()
+	l.run(time.Second)
+	first := len(l.sources)
+	for i, s := range l.add(60, source{size: 52, tcp: true}) {
+		l.offer(first + i)
+		s.size, s.window = 1500, 10
+	}
+	l.run(time.Second)
+	if most := l.rate.TimeFor(maxAllowance + 2*mtu); bystander.worst > most {
+		t.Errorf("the bystander waited %v, over the allowance's %v", bystander.worst, most)
+	}
+}
+
 func TestHostsShareAsInTheCAKEPaper(t *testing.T) {
 	for mode, want := range map[Isolation][]float64{
 		Flows:         {1. / 6, 1. / 6, 1. / 6, 1. / 6, 1. / 6, 1. / 6},

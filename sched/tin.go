@@ -89,7 +89,7 @@ func (t *tin) enqueue(p *Packet, now shaper.Instant) {
 	if f.head == p {
 		t.classes.refile(f)
 	}
-	t.turns.arrived(f)
+	t.turns.arrived(f, p.Wire)
 	if t.cfg.AckFilter != AckFilterOff && p.Info.IsTCP() && f.head != p {
 		if prev, ok := redundantAck(&f.queue, t.cfg.AckFilter); ok {
 			t.discard(t.remove(f, prev), DropAck)

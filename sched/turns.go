@@ -78,13 +78,28 @@ func (t *turns) overRation(f *flow) bool {
 }
 
 // arrived gives f a place, if it needs one for the packet that it has just got.
-func (t *turns) arrived(f *flow) {
+func (t *turns) arrived(f *flow, wire shaper.Bytes) {
 	switch f.turn.place {
 	case idle:
 		t.wake(f)
 	case resting:
 		t.makeBulk(f)
-	case sparse, bulk:
+	case sparse:
+		t.ration(f, wire)
+	case bulk:
+	}
+}
+
+// ration makes the allowance pay for a later packet that would go first too. A server's bare
+// acknowledgement would otherwise buy the same place for the full packet behind it.
+func (t *turns) ration(f *flow, wire shaper.Bytes) {
+	ahead := float32(f.bytes - wire)
+	switch {
+	case !t.isRationed(f) || ahead >= f.turn.deficit:
+	case t.allowance >= wire:
+		t.allowance -= wire
+	default:
+		f.turn.deficit = ahead
 	}
 }
 

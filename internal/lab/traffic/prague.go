@@ -28,7 +28,7 @@ type prague struct {
 	slowStart     bool
 	roundEnds     time.Time
 	acked, marked float64
-	flight []time.Time // when each unanswered packet was sent
+	flight        []time.Time // when each unanswered packet was sent
 }
 
 func (p *prague) ack(sent time.Time, marked bool, now time.Time) {
