@@ -87,6 +87,9 @@ func TestNQBHasAShallowQueueOfItsOwnAndNoPriority(t *testing.T) {
 		l.pace(s, 30*shaper.Mbit)
 		l.run(time.Second)
 		wantNear(t, "the share of one that breaks its promise", l.shareOf(s), 0.5, 0.05)
+		if stats := l.Stats(l.now, 0).Tins[0]; stats.NQBPackets == 0 || stats.NQBDrops != uint64(s.drops) {
+			t.Errorf("%s: it lost %d, and the counters are %+v", isolation, s.drops, stats)
+		}
 		if s.worst > 2*nqbBuffer+2*ms {
 			t.Errorf("%s: at half of the link it waited %v", isolation, s.worst)
 		}

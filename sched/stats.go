@@ -19,6 +19,7 @@ type TinStats struct {
 	SentBytes                      shaper.Bytes
 	Drops                          [Causes]uint64
 	Handovers, GuardedPackets      uint64
+	NQBPackets, NQBDrops           uint64 // of the sent and the dropped, those with DSCP 45
 
 	// Moving averages of the time in the queue, leaning to its peaks, to nothing and to its troughs.
 	PeakDelay, MeanDelay, BaseDelay time.Duration
@@ -31,6 +32,9 @@ type TinStats struct {
 
 func (s *TinStats) record(p *Packet, delay time.Duration) {
 	s.SentPackets++
+	if p.Info.NQB() {
+		s.NQBPackets++
+	}
 	s.SentBytes += shaper.Bytes(len(p.Data))
 	s.MeanDelay += (delay - s.MeanDelay) >> 8
 	if delay > s.PeakDelay {

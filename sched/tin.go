@@ -186,5 +186,8 @@ func (t *tin) account(p *Packet, sign int) {
 
 func (t *tin) discard(p *Packet, cause Cause) {
 	t.stats.Drops[cause]++
+	if p.Info.NQB() {
+		t.stats.NQBDrops++
+	}
 	t.drop(p, cause)
 }

@@ -86,6 +86,8 @@ func (s series) tin(t *status.Tin) {
 	s.counter("tin_sent_bytes", "IP bytes sent on.", t.SentBytes)
 	s.counter("tin_marks", "Packets marked with ECN.", t.Marks)
 	s.counter("tin_collisions", "Packets that had to share another flow's queue.", t.Collisions)
+	s.counter("tin_nqb_packets", "Packets with DSCP 45 that were sent.", t.NQBPackets)
+	s.counter("tin_nqb_drops", "Packets with DSCP 45 that were dropped.", t.NQBDrops)
 	s.counter("tin_guard_handovers", "Times that the guard began to help a flow.", t.Handovers)
 	for cause, n := range map[string]uint64{"codel": t.CoDelDrops, "blue": t.BLUEDrops, "overflow": t.OverflowDrops, "ack_filter": t.FilteredACKs} {
 		s.with("cause", cause).counter("tin_drops", "Packets dropped.", n)

@@ -121,7 +121,7 @@ func tinStatus(t *sched.TinStats) status.Tin {
 	return status.Tin{
 		Name: t.Name, ThresholdBPS: int64(t.Threshold), TargetMS: status.Millis(t.Target), IntervalMS: status.Millis(t.Interval),
 		PeakDelayMS: status.Millis(t.PeakDelay), MeanDelayMS: status.Millis(t.MeanDelay), BaseDelayMS: status.Millis(t.BaseDelay),
-		SentPackets: t.SentPackets, SentBytes: uint64(t.SentBytes),
+		SentPackets: t.SentPackets, SentBytes: uint64(t.SentBytes), NQBPackets: t.NQBPackets,
 		SparseFlows: t.SparseFlows, BulkFlows: t.BulkFlows, UnresponsiveFlows: t.UnresponsiveFlows, NewFlows: t.NewFlows, GuardedFlows: t.GuardedFlows,
 	}
 }
@@ -133,6 +133,7 @@ func addQueue(sum *status.Tin, t *sched.TinStats) {
 	sum.BLUEDrops += t.Drops[sched.DropBLUE]
 	sum.OverflowDrops += t.Drops[sched.DropOverflow]
 	sum.FilteredACKs += t.Drops[sched.DropAck]
+	sum.NQBDrops += t.NQBDrops
 	sum.Marks += t.Marks
 	sum.Collisions += t.Collisions
 	sum.Handovers += t.Handovers

@@ -59,6 +59,8 @@ type Tin struct {
 	Collisions     uint64 `json:"collisions"`
 	Handovers      uint64 `json:"guard_handovers"`
 	GuardedPackets uint64 `json:"guarded_packets"`
+	NQBPackets     uint64 `json:"nqb_packets"`
+	NQBDrops       uint64 `json:"nqb_drops"`
 
 	SparseFlows       int `json:"sparse_flows"`
 	BulkFlows         int `json:"bulk_flows"`

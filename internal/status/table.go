@@ -76,6 +76,7 @@ func (d *Direction) writeTins(w io.Writer) {
 	row("sent", func(t *Tin) string { return size(t.SentBytes) })
 	row("drops codel/blue/overflow", func(t *Tin) string { return fmt.Sprintf("%d/%d/%d", t.CoDelDrops, t.BLUEDrops, t.OverflowDrops) })
 	row("ECN marks", func(t *Tin) string { return fmt.Sprint(t.Marks) })
+	row("DSCP 45 sent/dropped", func(t *Tin) string { return fmt.Sprintf("%d/%d", t.NQBPackets, t.NQBDrops) })
 	row("filtered ACKs", func(t *Tin) string { return fmt.Sprint(t.FilteredACKs) })
 	row("flows sparse/bulk/unresponsive", func(t *Tin) string { return fmt.Sprintf("%d/%d/%d", t.SparseFlows, t.BulkFlows, t.UnresponsiveFlows) })
 	row("flows new/guarded", func(t *Tin) string { return fmt.Sprintf("%d/%d", t.NewFlows, t.GuardedFlows) })
