@@ -46,7 +46,7 @@ type guard struct {
 	phase   phase
 	since   shaper.Instant // the start of holding
 	raised  bool
-	lagging bool // the streams have a queue, and may yet slow down, so the ramp should wait
+	lagging bool // the streams have a queue, so the ramp should wait
 
 	budget time.Duration
 	before float64 // the streams' rate when the budget was last full
@@ -62,7 +62,7 @@ func (g *guard) review(seen sighting, now shaper.Instant, elapsed time.Duration)
 	wait := float64(seen.sojourn) / float64(g.scale)
 	g.account(seen.rate, wait < drained, elapsed)
 	switch {
-	case g.budget <= 0:
+	case !g.hopeful():
 		g.phase = calm
 	case g.phase == calm && seen.refused && wait > bound:
 		g.phase, g.since, began = holding, now, true
@@ -72,7 +72,7 @@ func (g *guard) review(seen sighting, now shaper.Instant, elapsed time.Duration)
 		g.phase = calm
 	}
 	g.raised = g.phase == draining || g.phase == holding && wait > bound
-	g.lagging = g.budget > 0 && wait >= drained
+	g.lagging = wait >= drained
 	return began
 }
 
@@ -88,6 +88,9 @@ func (g *guard) account(rate float64, noQueue bool, elapsed time.Duration) {
 		g.budget = min(g.budget+elapsed/2, slowsWithin)
 	}
 }
+
+// hopeful reports whether the streams may yet slow down.
+func (g *guard) hopeful() bool { return g.budget > 0 }
 
 // part returns the streams' part of their device's turns.
 func (g *guard) part(reserve Fraction) Fraction {

@@ -38,7 +38,7 @@ func TestGuardGivesUpOnAFlowThatIgnoresCongestion(t *testing.T) {
 	flood := l.add(1, source{rate: 16 * shaper.Mbit})
 	l.run(5 * time.Second)
 	l.add(9, source{window: 4})
-	l.run(2 * time.Second)
+	l.run(1500 * ms)
 	for range 3 {
 		l.run(time.Second)
 		wantNear(t, "its share", l.shareOf(flood...), 0.1, 0.05)

@@ -110,7 +110,7 @@ func (rs *reserves) charge(f *flow, wire shaper.Bytes) {
 }
 
 // review finds each device's streams among the flows, and moves its guard on.
-// It reports whether any device's streams send more than their reserve of the link, and whether any such lag behind the ramp.
+// It reports whether any device's streams are above their reserve and may yet slow down, and whether any such lag behind the ramp.
 func (rs *reserves) review(flows []*flow, now shaper.Instant, elapsed time.Duration) (exceeded, lagging bool) {
 	for i := range rs.devices {
 		rs.devices[i].count = 0
@@ -127,7 +127,7 @@ func (rs *reserves) review(flows []*flow, now shaper.Instant, elapsed time.Durat
 		if r.guard.review(seen, now, elapsed) {
 			rs.handovers++
 		}
-		if seen.rate > float64(rs.cfg.Reserve)*rs.link {
+		if seen.rate > float64(rs.cfg.Reserve)*rs.link && r.guard.hopeful() {
 			exceeded, lagging = true, lagging || r.guard.lagging
 		}
 	}
