@@ -35,7 +35,8 @@ const (
 	// QUIC fills its datagrams to at least this size (RFC 9000, section 14), and TCP to more. WebRTC stays below it.
 	leastFull = 1200
 
-	// A queue is long from longQueue on. A stream slows down for one: see fills.
+	// A queue is long from longQueue on, which is CoDel's usual interval. A stream slows down for one within
+	// slowsWithin: Chromium takes 0.6 s on a path of 40 ms (scenario pages).
 	longQueue   = 100 * time.Millisecond
 	slowsWithin = time.Second
 

@@ -6,9 +6,9 @@ import (
 	"confucius-gw/shaper"
 )
 
-// phase is where a guard is.
+// phase is where a guard is. It is calm too whenever its budget is spent.
 //
-//	calm --the streams wait for the bound--> holding --holdFor later--> draining --their queue is gone--> calm
+//	calm --the streams' sojourn time reaches the bound--> holding --holdFor later--> draining --their queue is gone--> calm
 type phase uint8
 
 const (

@@ -20,8 +20,8 @@ const (
 // place is where a flow stands in the round robin.
 //
 //	idle --a packet--> sparse --its quantum is spent--> bulk --its turn finds it empty--> idle
-//	                   sparse --it is empty--> resting --a packet--> bulk
-//	                                           resting --its turn finds it empty--> idle
+//	                   sparse --it is empty, and no stream--> resting --a packet--> bulk
+//	                                                          resting --its turn finds it empty--> idle
 type place uint8
 
 const (
