@@ -19,7 +19,7 @@ const (
 	quicVersion1, quicVersion2 = 1, 0x6b3343cf
 )
 
-// Carries goes by the first bytes of the payload, as RFC 9443 does. Most of QUIC's packets show too
+// Carries goes by the first bytes of the payload, as RFC 7983 does. Most of QUIC's packets show too
 // little for that, so it is known by its handshake or by its port.
 func (i *Info) Carries(raw []byte) Content {
 	if i.Protocol != UDP || i.Payload == 0 || len(raw) < int(i.Payload)+8 {

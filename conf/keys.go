@@ -151,24 +151,27 @@ type section struct {
 	keys []key
 }
 
+// both is a key that sets the same field of the two directions.
+func both[T any](name string, down, up *T, parse func(string) (T, error), show func(T) string) key {
+	return scalar(name, down, func(text string) (_ T, err error) {
+		*up, err = parse(text)
+		return *up, err
+	}, show)
+}
+
+func durationWithin(least, most time.Duration) func(string) (time.Duration, error) {
+	return func(text string) (time.Duration, error) { return parseDuration(text, least, most) }
+}
+
 func (c *Config) sections() []section {
-	both := func(name string, down, up *time.Duration, least, most time.Duration) key {
-		return scalar(name, down, func(text string) (d time.Duration, err error) {
-			*up, err = parseDuration(text, least, most)
-			return *up, err
-		}, quoted(showDuration))
-	}
 	down, up := &c.Download.Queue, &c.Upload.Queue
 	return []section{
 		{"download", c.directionKeys(&c.Download)},
 		{"upload", c.directionKeys(&c.Upload)},
 		{"confucius", []key{
-			both("doubling", &down.Doubling, &up.Doubling, 10*time.Millisecond, 10*time.Second),
-			both("guard", &down.Guard, &up.Guard, 0, time.Second),
-			scalar("reserve", &down.Reserve, func(text string) (_ sched.Fraction, err error) {
-				up.Reserve, err = parseReserve(text)
-				return up.Reserve, err
-			}, quoted(showPercent)),
+			both("doubling", &down.Doubling, &up.Doubling, durationWithin(10*time.Millisecond, 10*time.Second), quoted(showDuration)),
+			both("guard", &down.Guard, &up.Guard, durationWithin(0, time.Second), quoted(showDuration)),
+			both("reserve", &down.Reserve, &up.Reserve, parseReserve, quoted(showPercent)),
 		}},
 		{"zhuge", []key{
 			several("hosts", &c.Zhuge.Hosts, parsePrefix, netip.Prefix.String),

@@ -65,14 +65,12 @@ type aqm struct {
 	nqbLimit shaper.Bytes
 }
 
-func (a *aqm) setRate(rate shaper.Rate) {
+// setRate takes the tin's rate and the whole link's.
+func (a *aqm) setRate(rate, link shaper.Rate) {
 	a.params = newCobaltParams(a.cfg.RTT, rate)
 	if a.cfg.Kind == Classes {
 		a.params.target = max(a.params.target, a.cfg.RTT) // a flow can show its appetite only if it may build a queue
 	}
-}
-
-func (a *aqm) setLink(link shaper.Rate) {
 	a.nqbLimit = max(link.BytesIn(nqbBuffer), 4*mtu)
 	if link == shaper.Unlimited {
 		a.nqbLimit = a.cfg.memoryLimit(link)

@@ -58,8 +58,7 @@ func newTin(c *common, layout classify.Tin) *tin {
 func (t *tin) setRate(link shaper.Rate) {
 	rate := link.Times(t.Threshold)
 	t.clock.SetRate(rate)
-	t.aqm.setRate(rate)
-	t.aqm.setLink(link)
+	t.aqm.setRate(rate, link)
 	t.turns.setRate(rate)
 	t.reserves.link = float64(link.BytesIn(time.Second))
 }
