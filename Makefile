@@ -44,7 +44,7 @@ fuzz:
 bench:
 	@scripts/install-packages test
 	go test -run '^$$' -bench Packet -count 3 ./internal/pipeline
-	go test -run '^$$' -bench 'Throughput|SmallPackets|Idle|Floods|Recovery' -benchtime 1x -timeout 30m ./integration
+	go test -run '^$$' -bench 'Throughput|Pacing|SmallPackets|Idle|Floods|Recovery' -benchtime 1x -timeout 30m ./integration
 
 soak:
 	@scripts/install-packages test

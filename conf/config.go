@@ -16,6 +16,7 @@ type Config struct {
 	Interface        string // empty for the one with the default route
 	Offload          bool
 	Download, Upload Direction
+	PaceRequests     bool // delay the upload packets that ask for more than the download can bring
 	Zhuge            Zhuge
 	Probes           []string // host:port, for rate "auto"
 	Listen           string   // the monitor's address; empty for none
@@ -70,5 +71,5 @@ func Default() Config {
 	}
 	down := up
 	down.Queue.Isolation, down.Queue.DiffServ, down.Queue.Ingress = sched.DualDstHost, classify.BestEffort, true
-	return Config{Offload: true, Download: down, Upload: up}
+	return Config{Offload: true, PaceRequests: true, Download: down, Upload: up}
 }

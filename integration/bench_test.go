@@ -38,6 +38,10 @@ var contenders = map[string]contender{
 		h.start(config)
 		return h.gateway.Kill
 	},
+	"unpaced": func(h *home, rate shaper.Rate) func() {
+		h.start(fmt.Sprintf("[download]\nrate = '%[1]v'\npace_requests = false\n[upload]\nrate = '%[1]v'", rate))
+		return h.gateway.Kill
+	},
 	"bare": func(h *home, _ shaper.Rate) func() {
 		self, err := os.Executable()
 		must(h.t, err)
@@ -177,6 +181,19 @@ func BenchmarkThroughput(b *testing.B) {
 				h.withoutOffloads()
 			}
 			compare(h, c.rate, []string{"gateway", c.peer}, h.loaded(c.rate, c.bothWays))
+		})
+	}
+}
+
+// BenchmarkPacing measures what request pacing costs.
+func BenchmarkPacing(b *testing.B) {
+	for name, offloads := range map[string]bool{"1 Gbit": true, "1 Gbit without offloads": false} {
+		b.Run(name, func(b *testing.B) {
+			h := newHome(b)
+			if !offloads {
+				h.withoutOffloads()
+			}
+			compareTimes(h, 5, shaper.Gbit, []string{"gateway", "unpaced"}, h.loaded(shaper.Gbit, false))
 		})
 	}
 }

@@ -44,6 +44,8 @@ func TestHelpAndMistakes(t *testing.T) {
 		{"lab page -systems cake", "-kernel", 1}, {"lab wireless", "-trace", 1}, {"lab rrul -page 5x5kB", "does not use -page", 1},
 		{"lab page -controllers chromium", "add -kernel", 1}, {"lab l4s", "add -kernel", 1}, {"lab rrul -stream 1Mbit", "does not use -stream", 1},
 		{"lab auto -isp 1.1", "an ISP of its own", 1}, {"lab rrul -isp NaN", "0.1 to 100", 1}, {"lab rrul -reserve 0.5", "50%", 1},
+		{"lab rrul -isp fast", "such as 1.1", 2}, {"lab rrul -isp 0 -isp-queue 1s", "leave out -isp-queue", 1}, {"lab distances -rtt 5ms", "leave out -rtt", 1},
+		{"lab bursts -transports sctp", "not a transport", 1}, {"lab bursts -transports iw30", "add -kernel", 1}, {"lab bursts -case 7x7", "no case", 1},
 	} {
 		stdout, stderr := run(t, c.code, "", strings.Fields(c.args)...)
 		wantText(t, stdout+stderr, c.want)
@@ -88,7 +90,7 @@ func TestLabRunsLinuxCAKEBesideTheBinary(t *testing.T) {
 
 func TestLabMakesARealCallBothWays(t *testing.T) {
 	need(t, "chromium")
-	result := runLab(t, "transfers -kernel -rate 4Mbit -stream 500kbit -isp 1.1 -controllers chromium -systems confucius -parallel 3")
+	result := runLab(t, "transfers -kernel -rate 4Mbit -stream 500kbit -controllers chromium -systems confucius -parallel 3")
 	if len(result.Rows) != 3 || result.ISPRateBPS != 4_400_000 || result.ISPQueueMS != 500 {
 		t.Fatalf("the result is %+v", result)
 	}
@@ -101,6 +103,17 @@ func TestLabMakesARealCallBothWays(t *testing.T) {
 		// No frame can be quicker than the path, or the call wider than the line.
 		if kept := row.Metrics["stream_kept_mbps"].Mean; kept <= 0 || kept > 4 || row.Metrics["worst_frame_ms"].Mean < 20 {
 			t.Errorf("%s: %+v", row.Case, row.Metrics)
+		}
+	}
+}
+
+func TestLabLoadsAPageOverEveryTransport(t *testing.T) {
+	need(t, "chromium")
+	result := runLab(t, "bursts -kernel -rate 5Mbit -page 5x100kB -transports cubic,bbr,iw30,quic,tls -systems confucius -parallel 2")
+	for i, transport := range lab.Transports {
+		// 500 kB take 800 ms at this rate.
+		if row := result.Rows[i]; row.Case != string(transport)+" 5x100kB" || row.Metrics["page_ms"].Mean < 800 {
+			t.Errorf("row %d is %+v", i, row)
 		}
 	}
 }

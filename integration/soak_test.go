@@ -63,7 +63,7 @@ func (h *home) metrics(names ...string) (values []float64) {
 	page, err := io.ReadAll(conn)
 	must(h.t, err)
 	for _, name := range names {
-		value, err := strconv.ParseFloat(string(regexp.MustCompile(`(?m)^` + name + ` (.*)$`).FindSubmatch(page)[1]), 64)
+		value, err := strconv.ParseFloat(string(regexp.MustCompile(`(?m)^` + regexp.QuoteMeta(name) + ` (.*)$`).FindSubmatch(page)[1]), 64)
 		must(h.t, err)
 		values = append(values, value)
 	}
@@ -100,6 +100,16 @@ func BenchmarkSoak(b *testing.B) {
 			}
 		})
 	}
+	var pages atomic.Int64
+	workers.Go(func() { // an echo is an upload too, so only these are paced
+		for traffic.Sleep(ctx, time.Second) {
+			loading, stop := context.WithTimeout(ctx, 10*time.Second)
+			if _, err := h.Path(1, 3).Load(loading, traffic.Uniform(20, 50_000), &traffic.Meter{}); err == nil {
+				pages.Add(1)
+			}
+			stop()
+		}
+	})
 	down, up := h.numberedBothWays(ctx, &workers)
 	names := []string{"process_resident_memory_bytes", "go_goroutines", "process_open_fds"}
 	history := make([][]float64, len(names))
@@ -121,7 +131,9 @@ func BenchmarkSoak(b *testing.B) {
 		}
 	}
 	b.Logf("%d connections with %d MB, %d corrupt; down %v; up %v", connections.Load(), checked.Load()/1e6, corrupt.Load(), down, up)
-	if corrupt.Load() > 0 || checked.Load() == 0 || !down.kept() || !up.kept() {
+	held := h.metrics(heldMetric)[0]
+	b.Logf("%d pages, with %.0f packets held", pages.Load(), held)
+	if pages.Load() == 0 || held == 0 || corrupt.Load() > 0 || checked.Load() == 0 || !down.kept() || !up.kept() {
 		b.Fail()
 	}
 }

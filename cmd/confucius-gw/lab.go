@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"strconv"
 	"strings"
 
 	"confucius-gw/conf"
@@ -71,8 +72,14 @@ func runLab(ctx context.Context, args []string) error {
 	f.rate("rate", "download `RATE`", &p.Rate)
 	f.rate("up", "upload `RATE`", &p.Up)
 	f.DurationVar(&p.RTT, "rtt", 0, "round-trip time")
-	f.Float64Var(&p.ISP.Headroom, "isp", 0, "give the ISP a queue of its own, drained at `TIMES` the rate; 1.1 is typical")
-	f.DurationVar(&p.ISP.Queue, "isp-queue", 0, "the depth of that queue; 500ms with -isp")
+	f.Func("isp", "the ISP's queue drains at `TIMES` the rate: 1.1 by default, or 0 for no queue there", func(text string) (err error) {
+		if p.ISP.Headroom, err = strconv.ParseFloat(text, 64); err != nil {
+			return errors.New("use a number, such as 1.1")
+		}
+		p.ISP.None = p.ISP.Headroom == 0
+		return nil
+	})
+	f.DurationVar(&p.ISP.Queue, "isp-queue", 0, "the depth of that queue; 500ms by default")
 	f.rate("stream", "the most that a stream sends, as a `RATE`", &p.Stream)
 	f.StringVar(&p.Reserve, "reserve", "", "[confucius] reserve, as a `PERCENTAGE` such as 0%")
 	f.IntVar(&p.Repeats, "repeats", 1, "runs of each case")
@@ -80,6 +87,8 @@ func runLab(ctx context.Context, args []string) error {
 	list(f, "systems", fmt.Sprintf("a `LIST` from %s; the last three are Linux's and need -kernel", testbed.Systems), &p.Systems, word)
 	list(f, "controllers", "a `LIST` from copa, gcc, pion and (with -kernel) bbr and chromium, a real call", &p.Controllers, word)
 	list(f, "page", "a `LIST` of HAR files, or patterns such as 60x15kB", &p.Pages, traffic.OpenPage)
+	list(f, "transports", "a `LIST` of what carries pages: cubic, quic and (with -kernel) bbr, iw30 and tls, which is Chromium", &p.Transports, word)
+	f.StringVar(&p.Only, "case", "", "run only the cases with `TEXT` in their names")
 	list(f, "trace", "a `LIST` of link traces: mahimahi's, or lines of seconds and Mbit/s", &p.Traces, lab.OpenTrace)
 	asJSON := f.Bool("json", false, "print JSON")
 	report, plot := f.String("report", "", "write an HTML report to `FILE`"), f.String("plot", "", "write the first plot to `FILE` as SVG")

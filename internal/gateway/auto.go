@@ -46,21 +46,21 @@ func (f *follower) tick(ctx context.Context, g *Gateway) time.Duration {
 	f.prober.Probe(ctx, g.cfg.Probes, g.wan)
 	switch {
 	case f.blind == blindTicks:
-	case !g.auto.Blind():
+	case !g.features.Line.Blind():
 		f.blind = 0
 	default:
 		if f.blind++; f.blind == blindTicks {
 			slog.Warn("the line is busy but gives no delay samples, so auto is holding its rate; name a host in [auto] probes, or set a rate")
 		}
 	}
-	if g.auto.Idle() && len(g.cfg.Probes) == 0 {
+	if g.features.Line.Idle() && len(g.cfg.Probes) == 0 {
 		return idleTick
 	}
 	return autorate.Tick
 }
 
 func (g *Gateway) stepRate() {
-	for d, change := range g.auto.Step(poll.Now()) {
+	for d, change := range g.features.Line.Step(poll.Now()) {
 		if l := g.loops[d]; change.Changed {
 			l.do(func(now shaper.Instant) { l.pipe.SetRate(change.Rate, now) })
 		}

@@ -8,11 +8,10 @@ import (
 	"time"
 
 	"confucius-gw/conf"
-	"confucius-gw/internal/autorate"
 	"confucius-gw/internal/lanhost"
 	"confucius-gw/internal/pipeline"
 	"confucius-gw/internal/poll"
-	"confucius-gw/internal/zhuge"
+	"confucius-gw/internal/twoway"
 	"confucius-gw/shaper"
 	"confucius-gw/tunnel"
 )
@@ -23,14 +22,13 @@ type Gateway struct {
 	started  time.Time
 	loops    [2]*loop
 	crew     *crew
-	zhuge    *zhuge.Helper
+	features *twoway.Features // its Line is under mu
 	resolver lanhost.Resolver
 	stop     context.CancelFunc
 	helpers  sync.WaitGroup
 
 	mu     sync.Mutex // the packet loops never take it
 	cfg    conf.Config
-	auto   *autorate.Line
 	wan    string
 	detour *tunnel.Detour
 	report report
@@ -42,10 +40,10 @@ func New(cfg conf.Config, version string) (*Gateway, error) {
 	if err != nil {
 		return nil, err
 	}
-	g := &Gateway{version: version, started: time.Now(), crew: crew, zhuge: zhuge.New(), auto: autorate.New(), wan: cfg.Interface}
+	g := &Gateway{version: version, started: time.Now(), crew: crew, features: twoway.New(rand.Uint64()), wan: cfg.Interface}
 	for _, d := range pipeline.Directions {
 		g.loops[d] = newLoop(pipeline.New(cfg, pipeline.Options{
-			Direction: d, Seed: rand.Uint64(), Lookup: lanhost.NewLine(), Zhuge: g.zhuge, Tap: g.auto.Taps[d],
+			Direction: d, Seed: rand.Uint64(), Lookup: lanhost.NewLine(), Features: g.features,
 		}), crew.wake)
 	}
 	crew.start(g.loops)
@@ -101,8 +99,7 @@ func (g *Gateway) Set(download, upload *conf.Speed) {
 
 func (g *Gateway) apply(cfg conf.Config) {
 	g.cfg, g.report.taken = cfg, time.Time{}
-	g.auto.Configure(&cfg)
-	g.zhuge.SetExtension(cfg.Zhuge.TWCCExtension)
+	g.features.Line.Configure(&cfg)
 	for _, l := range g.loops {
 		l.do(func(now shaper.Instant) {
 			l.pipe.Apply(cfg, now)

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"confucius-gw/internal/pipeline"
+	"confucius-gw/internal/poll"
 	"confucius-gw/internal/status"
 	"confucius-gw/shaper"
 	"confucius-gw/tunnel"
@@ -49,7 +50,7 @@ func (g *Gateway) Status() status.Status {
 		return r.last
 	}
 	s := status.Status{Interface: g.wan, Version: g.version, Shaping: g.detour != nil, UptimeSeconds: time.Since(g.started).Seconds()}
-	missed, auto := r.missed(g.detour), g.auto.Status()
+	missed := r.missed(g.detour)
 	before := []*status.Direction{&r.last.Download, &r.last.Upload}
 	for d, out := range []*status.Direction{&s.Download, &s.Upload} {
 		var snapshot pipeline.Snapshot
@@ -58,16 +59,14 @@ func (g *Gateway) Status() status.Status {
 		l := g.loops[d]
 		l.do(func(now shaper.Instant) { snapshot, refused, cpu = l.pipe.Snapshot(now), l.refused, l.cpu })
 		*out = snapshot.Status()
-		out.RefusedPackets, out.CPU, out.Auto = refused, cpu, auto[d]
+		out.RefusedPackets, out.CPU = refused, cpu
 		out.BypassedPackets, out.OverrunPackets = missed[d].Bypassed, missed[d].Overrun
 		if out.OverrunPackets > before[d].OverrunPackets && s.UptimeSeconds-r.last.UptimeSeconds < overrunMemory.Seconds() {
 			r.overrun[d] = time.Now()
 		}
 		out.KeepsUp = cpu < busyCPU && time.Since(r.overrun[d]) > overrunMemory
 	}
-	if len(g.cfg.Zhuge.Hosts) > 0 {
-		s.Download.Zhuge = g.zhuge.Status()
-	}
+	g.features.Describe(&s, &g.cfg, poll.Now())
 	r.last, r.taken = s, time.Now()
 	return s
 }

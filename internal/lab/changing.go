@@ -71,7 +71,11 @@ var changingScenarios = []Scenario{
 	},
 }
 
+// fallAtTheGateway keeps the ISP from slowing down too. Zhuge is for a last hop that falls, with the queue in front of it.
+func (t *trial) fallAtTheGateway() { t.leastISP = t.spec.Down.ISP }
+
 func drop(t *trial, c traffic.Controller, factor shaper.Rate) {
+	t.fallAtTheGateway()
 	stream := t.stream(t.path(0, 0), c, t.bitrate())
 	stop := t.watch(stream, &traffic.Meter{})
 	before := t.warm(stream)
@@ -86,6 +90,7 @@ func drop(t *trial, c traffic.Controller, factor shaper.Rate) {
 }
 
 func wireless(t *trial, c traffic.Controller, steps []Step) {
+	t.fallAtTheGateway()
 	t.check(t.setRate(steps[0].Rate))
 	stream := t.stream(t.path(0, 0), c, min(t.bitrate(), meanRate(steps)))
 	stop := t.watch(stream, &traffic.Meter{})

@@ -16,7 +16,7 @@ func Demo(ctx context.Context, progress io.Writer) (*Result, error) {
 	if err != nil {
 		return nil, err
 	}
-	fmt.Fprintln(progress, "A 60 fps video stream runs on a 20 Mbit/s line, and then a 2 MB page loads over 20 connections.")
+	fmt.Fprintln(progress, "A 60 fps video stream runs on a 20 Mbit/s line, behind an ISP's queue, and then a 2 MB page loads over 20 connections.")
 	fmt.Fprint(progress, "Running three schedulers side by side, in real time")
 	ticker := time.NewTicker(500 * time.Millisecond)
 	defer ticker.Stop()

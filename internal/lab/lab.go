@@ -9,6 +9,7 @@ import (
 	"io"
 	"os"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -32,19 +33,22 @@ type Params struct {
 	Systems     []testbed.System
 	Controllers []traffic.Controller
 	Pages       []traffic.Page
+	Transports  []Transport
 	Traces      []Trace
+	Only        string // if set, just the cases whose label has this in it
 	Progress    io.Writer
 
 	build func(testbed.Spec) (testbed.Bed, error)
 }
 
-// ISP is a first-in, first-out queue beyond the gateway, in each direction. The zero value is none.
+// ISP is a first-in, first-out queue beyond the gateway, in each direction. A zero field is homeISP's.
 type ISP struct {
+	None     bool          // the gateway is the only bottleneck
 	Headroom float64       // its rate over the gateway's
 	Queue    time.Duration // its depth, at the rate with which a trial begins
 }
 
-// homeISP fills in the half of an ISP that was not given.
+// homeISP is what most homes have. A lab without it flatters every figure of the download.
 var homeISP = ISP{Headroom: 1.1, Queue: 500 * time.Millisecond}
 
 func (i ISP) side(rate shaper.Rate) testbed.Side {
@@ -59,6 +63,7 @@ type Scenario struct {
 	takes       []input
 	kernelOnly  bool
 	ownISP      bool // it sets the ISP's rate and queue itself
+	ownRTT      bool
 	cases       func(p *Params) []testCase
 }
 
@@ -70,6 +75,7 @@ const (
 	streamRate  input = "-stream"
 	pages       input = "-page"
 	traces      input = "-trace"
+	transports  input = "-transports"
 )
 
 // testCase is one setting of a scenario. Each system runs it Repeats times.
@@ -80,7 +86,7 @@ type testCase struct {
 }
 
 // Scenarios lists them all.
-var Scenarios = slices.Concat(pageScenarios, callScenarios, sharingScenarios, changingScenarios)
+var Scenarios = slices.Concat(pageScenarios, burstScenarios, callScenarios, sharingScenarios, changingScenarios)
 
 // Find looks a scenario up by name.
 func Find(name string) (*Scenario, error) {
@@ -103,22 +109,37 @@ func orElse[T any](lists ...[]T) []T {
 
 // accepts refuses what the scenario would ignore, or fail on only after minutes of other cases.
 func (s *Scenario) accepts(p *Params) error {
-	given := map[input]bool{controllers: len(p.Controllers) > 0, streamRate: p.Stream != 0, pages: len(p.Pages) > 0, traces: len(p.Traces) > 0}
+	given := map[input]bool{
+		controllers: len(p.Controllers) > 0, streamRate: p.Stream != 0, pages: len(p.Pages) > 0, traces: len(p.Traces) > 0,
+		transports: len(p.Transports) > 0,
+	}
 	for in, isGiven := range given {
 		if isGiven && !slices.Contains(s.takes, in) {
 			return fmt.Errorf("scenario %s does not use %s", s.Name, in)
 		}
 	}
-	browser, isp := slices.Contains(p.Controllers, traffic.Chromium), p.ISP
+	for _, tr := range p.Transports {
+		if !slices.Contains(Transports, tr) {
+			return fmt.Errorf("%q is not a transport; use %q", tr, Transports)
+		}
+		if tr.needsKernel() && !p.Kernel {
+			return fmt.Errorf("transport %s needs the kernel's network; add -kernel", tr)
+		}
+	}
+	browser, isp := slices.Contains(p.Controllers, traffic.Chromium) || slices.Contains(p.Transports, "tls"), p.ISP
 	switch {
-	case s.ownISP && isp != (ISP{}):
+	case s.ownRTT && p.RTT != 0:
+		return fmt.Errorf("scenario %s has round trips of its own; leave out -rtt", s.Name)
+	case isp.None && isp.Queue != 0:
+		return errors.New("with -isp 0 the ISP has no queue; leave out -isp-queue")
+	case s.ownISP && (isp.Headroom != 0 || isp.Queue != 0):
 		return fmt.Errorf("scenario %s has an ISP of its own; leave out -isp and -isp-queue", s.Name)
 	case isp.Headroom != 0 && !(isp.Headroom >= 0.1 && isp.Headroom <= 100), isp.Queue != 0 && (isp.Queue < time.Millisecond || isp.Queue > 10*time.Second):
 		return errors.New("use an -isp of 0.1 to 100 times the rate, and an -isp-queue of 1ms to 10s")
 	case s.kernelOnly && !p.Kernel:
 		return fmt.Errorf("scenario %s needs the kernel's network; add -kernel", s.Name)
 	case browser && !p.Kernel:
-		return errors.New("chromium needs the kernel's network; add -kernel")
+		return traffic.ErrNoDesktop
 	case browser:
 		_, err := traffic.FindBrowser()
 		return err
@@ -138,8 +159,8 @@ func (s *Scenario) resolve(p Params) (Params, error) {
 	if err := s.accepts(&p); err != nil {
 		return p, err
 	}
-	if p.ISP != (ISP{}) {
-		p.ISP = ISP{cmp.Or(p.ISP.Headroom, homeISP.Headroom), cmp.Or(p.ISP.Queue, homeISP.Queue)}
+	if !p.ISP.None && !s.ownISP {
+		p.ISP = ISP{Headroom: cmp.Or(p.ISP.Headroom, homeISP.Headroom), Queue: cmp.Or(p.ISP.Queue, homeISP.Queue)}
 	}
 	d, peer := &s.Defaults, testbed.System("fq")
 	if p.Kernel {
@@ -155,7 +176,7 @@ func (s *Scenario) resolve(p Params) (Params, error) {
 	p.Up, p.Repeats, p.Parallel = cmp.Or(p.Up, d.Up, p.Rate), cmp.Or(p.Repeats, 1), cmp.Or(p.Parallel, 1)
 	p.Systems = orElse(p.Systems, d.Systems, []testbed.System{peer, "confucius"})
 	p.Controllers = orElse(p.Controllers, d.Controllers, []traffic.Controller{traffic.Copa, traffic.GCC})
-	p.Pages = orElse(p.Pages, d.Pages)
+	p.Pages, p.Transports = orElse(p.Pages, d.Pages), orElse(p.Transports, Transports[:1])
 	for _, system := range p.Systems {
 		if !slices.Contains(testbed.Systems, system) {
 			return p, fmt.Errorf("%q is not a system; use %q", system, testbed.Systems)
@@ -176,6 +197,9 @@ func (s *Scenario) Run(ctx context.Context, given Params) (*Result, error) {
 	cases := s.cases(&p)
 	if len(cases) == 0 {
 		return nil, fmt.Errorf("scenario %s needs %s", s.Name, s.takes[len(s.takes)-1])
+	}
+	if cases = slices.DeleteFunc(cases, func(c testCase) bool { return !strings.Contains(c.label, p.Only) }); len(cases) == 0 {
+		return nil, fmt.Errorf("scenario %s has no case with %q in its name", s.Name, p.Only)
 	}
 	trials := make([][]*trial, len(cases)*len(p.Systems))
 	group, ctx := errgroup.WithContext(ctx)

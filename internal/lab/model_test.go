@@ -20,7 +20,7 @@ import (
 )
 
 // gVisor cannot run in virtual time, so these hosts stand in for it: real UDP, and a model of TCP
-// with slow start, CUBIC's window and a timeout. Its segments carry packet numbers, as QUIC's do,
+// with slow start, CUBIC's window and a timeout. Its segments carry packet numbers, as QUIC's do, scaled to look like bytes,
 // and the data itself passes between the two ends directly.
 type world struct {
 	mu        sync.Mutex
@@ -183,7 +183,8 @@ type modelTCP struct {
 	readable, unsent int
 	flight           []segment
 	number, recovery uint32
-	echo             uint32
+	echo, received   uint32
+	gap              time.Time // when a packet was last found missing
 
 	window, peak float64 // peak is 0 in slow start
 	cut          time.Time
@@ -212,7 +213,7 @@ func (h modelHost) DialTCP(ctx context.Context, to netip.AddrPort, _ traffic.Soc
 }
 
 func (c *modelTCP) emit(h layers.TCP, size int) {
-	h.Options = []layers.TCPOption{testkit.Option(layers.TCPOptionKindTimestamps, uint32(time.Now().UnixMilli()), c.echo)}
+	h.Options = append(h.Options, testkit.Option(layers.TCPOptionKindTimestamps, uint32(time.Now().UnixMilli()), c.echo))
 	c.machine.send(c.flow.TCP(h, make([]byte, size)))
 }
 
@@ -226,9 +227,16 @@ func (c *modelTCP) receive(h header.TCP) {
 		c.open = true
 	case len(h.Payload()) > 0:
 		c.readable += len(h.Payload())
-		c.emit(layers.TCP{ACK: true, Ack: h.SequenceNumber()}, 0)
+		ack := layers.TCP{ACK: true, Ack: h.SequenceNumber()}
+		if c.received += modelMSS; c.received != ack.Ack {
+			c.gap = time.Now()
+		}
+		if c.received = ack.Ack; time.Since(c.gap) < time.Second { // about as long as a loss goes unrepaired
+			ack.Options = append(ack.Options, testkit.Option(layers.TCPOptionKindSACK, ack.Ack, ack.Ack+modelMSS))
+		}
+		c.emit(ack, 0)
 	default:
-		c.acked(h.AckNumber())
+		c.acked(h.AckNumber() / modelMSS)
 	}
 }
 
@@ -276,7 +284,7 @@ func (c *modelTCP) pump() {
 		c.number++
 		s := segment{c.number, min(c.unsent, modelMSS), time.Now()}
 		c.flight, c.unsent = append(c.flight, s), c.unsent-s.size
-		c.emit(layers.TCP{ACK: true, Seq: s.number}, s.size)
+		c.emit(layers.TCP{ACK: true, PSH: c.unsent == 0, Seq: s.number * modelMSS}, s.size)
 	}
 	c.timer.Reset(2*c.srtt + 200*time.Millisecond)
 }

@@ -30,8 +30,17 @@ var pageScenarios = []Scenario{
 	},
 	{
 		Name: "pages", About: "a stream while pages load, summed over them: by default 60x15kB, 20x100kB and 5x600kB",
-		Defaults: Params{Pages: threePages}, takes: []input{controllers, streamRate, pages},
-		cases: func(p *Params) []testCase { return eachController(p, "", pageLoads{pages: p.Pages}, nil) },
+		Defaults: Params{Pages: threePages}, takes: []input{controllers, streamRate, pages, transports},
+		cases: func(p *Params) (cases []testCase) {
+			for _, tr := range p.Transports {
+				label := string(tr)
+				if len(p.Transports) == 1 {
+					label = ""
+				}
+				cases = append(cases, eachController(p, label, pageLoads{pages: p.Pages, transport: tr}, tr.tune)...)
+			}
+			return cases
+		},
 	},
 	{
 		Name: "flows", About: "pages of 5 to 100 flows of 15 kB", takes: []input{controllers, streamRate},
@@ -117,6 +126,7 @@ func eachController(p *Params, label string, loads pageLoads, tune func(*testbed
 type pageLoads struct {
 	controller  traffic.Controller
 	pages       []traffic.Page
+	transport   Transport // CUBIC if empty
 	moreStreams int
 	trace       *Trace
 }
@@ -145,7 +155,7 @@ func (l pageLoads) run(t *trial) {
 
 // load starts the streams, and loads the pages beside them.
 func (l pageLoads) load(t *trial, pages []traffic.Page, total *pageTotals) {
-	streams := l.begin(t)
+	load, streams := t.loader(l.transport), l.begin(t)
 	var meter traffic.Meter
 	stop := t.watch(streams[0], &meter)
 	total.before = append(total.before, t.warm(streams...))
@@ -156,7 +166,7 @@ func (l pageLoads) load(t *trial, pages []traffic.Page, total *pageTotals) {
 	var names []string
 	for i, page := range pages {
 		start, sent := time.Now(), sentBy(streams)
-		took, err := t.path(0, 1).Load(t.ctx, page, &meter)
+		took, err := load(page, &meter)
 		t.check(err)
 		t.loadedSince(start)
 		total.loading, total.kept = total.loading+took, append(total.kept, shaper.RateOf(sentBy(streams)-sent, time.Since(start)))

@@ -20,6 +20,8 @@ type trial struct {
 	bed  testbed.Bed
 	err  error
 
+	leastISP shaper.Rate // below which the ISP does not follow the rate
+
 	readings  []reading
 	timelines []Timeline
 	bystander bystander
@@ -47,10 +49,10 @@ func (t *trial) setRate(rate shaper.Rate) error { return t.rateSetter()(rate) }
 
 // rateSetter returns a setRate that may outlive the trial.
 func (t *trial) rateSetter() func(shaper.Rate) error {
-	bed, headroom, up := t.bed, t.ISP.Headroom, t.spec.Up.ISP
+	bed, headroom, up, least := t.bed, t.ISP.Headroom, t.spec.Up.ISP, t.leastISP
 	return func(rate shaper.Rate) error {
 		if headroom != 0 {
-			bed.SetISP(rate.Times(headroom), up)
+			bed.SetISP(max(rate.Times(headroom), least), up)
 		}
 		return bed.SetRates(rate, 0)
 	}

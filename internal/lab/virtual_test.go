@@ -37,10 +37,22 @@ func simulate(t *testing.T, name string, p Params) func(label string, system tes
 
 // These bounds only catch a regression. What the gateway achieves is measured on kernel TCP.
 
+// noISP is for tests of the scheduler, whose bounds leave no room for a queue that it cannot reach.
+var noISP = ISP{None: true}
+
+func TestACallSurvivesPagesBehindTheISPsQueue(t *testing.T) {
+	mean := simulate(t, "pages", Params{
+		Stream: 2500 * shaper.Kbit, Pages: fivePages, Controllers: []traffic.Controller{traffic.GCC}, Systems: []testbed.System{testbed.Unpaced, "confucius"},
+	})
+	if ours, without := mean("gcc", "confucius", "stall_ms"), mean("gcc", testbed.Unpaced, "stall_ms"); ours > 0 || without < 500 {
+		t.Errorf("stall is %.0f ms, and %.0f without pacing", ours, without)
+	}
+}
+
 func TestStreamsSurvivePages(t *testing.T) {
 	for reserve, pageCost := range map[string]map[string]float64{"0%": {"copa": 1.3, "gcc": 1.9}, "50%": {"copa": 1.9, "gcc": 1.9}} {
 		t.Run(reserve, func(t *testing.T) {
-			mean := simulate(t, "pages", Params{Reserve: reserve})
+			mean := simulate(t, "pages", Params{ISP: noISP, Reserve: reserve})
 			for controller, most := range pageCost {
 				stall := mean(controller, "confucius", "stall_ms") / mean(controller, "fq", "stall_ms")
 				page := mean(controller, "confucius", "page_ms") / mean(controller, "fq", "page_ms")
@@ -56,7 +68,7 @@ func TestStreamsSurvivePages(t *testing.T) {
 }
 
 func TestACallKeepsItsRateBesideTransfers(t *testing.T) {
-	mean := simulate(t, "transfers", Params{Rate: 10 * shaper.Mbit, Controllers: []traffic.Controller{traffic.GCC}})
+	mean := simulate(t, "transfers", Params{ISP: noISP, Rate: 10 * shaper.Mbit, Controllers: []traffic.Controller{traffic.GCC}})
 	for _, label := range []string{"gcc 16 downloads", "gcc 4 uploads"} {
 		ours, fq := mean(label, "confucius", "stream_kept_mbps"), mean(label, "fq", "stream_kept_mbps")
 		if ours < 0.9*4.5 || fq > 3 || mean(label, "confucius", "stall_ms") > 0 {
@@ -69,7 +81,7 @@ func TestTheBystanderMeetsTheISPsQueue(t *testing.T) {
 	for name, c := range map[string]struct {
 		isp         ISP
 		least, most float64
-	}{"none": {ISP{}, 0, 1}, "deep": {ISP{Headroom: 1.1}, 200, 500}, "shallow": {ISP{Queue: 50 * time.Millisecond}, 25, 55}} {
+	}{"none": {noISP, 0, 1}, "usual": {ISP{}, 200, 500}, "shallow": {ISP{Queue: 50 * time.Millisecond}, 25, 55}} {
 		t.Run(name, func(t *testing.T) {
 			mean := simulate(t, "alone", Params{ISP: c.isp, Pages: threePages[:1], Systems: []testbed.System{testbed.None}})
 			if got := mean("no other traffic", testbed.None, "bystander_p99_ms"); got < c.least || got > c.most {
@@ -79,15 +91,44 @@ func TestTheBystanderMeetsTheISPsQueue(t *testing.T) {
 	}
 }
 
+func TestPacingKeepsTheISPsQueueShort(t *testing.T) {
+	mean := simulate(t, "bursts", Params{Systems: []testbed.System{testbed.Unpaced, "confucius"}})
+	for _, page := range fivePages {
+		label := "cubic " + page.Name
+		waited, without := mean(label, "confucius", "bystander_p99_ms"), mean(label, testbed.Unpaced, "bystander_p99_ms")
+		slower := mean(label, "confucius", "page_ms") / mean(label, testbed.Unpaced, "page_ms")
+		if waited > 40 || waited > without/2 || slower > 1.2 {
+			t.Errorf("%s: the bystander waits %.0f ms, and %.0f without pacing; the page takes %.2f times as long", label, waited, without, slower)
+		}
+	}
+}
+
+func TestPacingLeavesLongDownloadsAndSmallRequestsAlone(t *testing.T) {
+	mean := simulate(t, "distances", Params{})
+	for _, label := range []string{"4 downloads", "16 downloads"} {
+		kept := mean(label, "confucius", "goodput_mbps") / mean(label, testbed.Unpaced, "goodput_mbps")
+		later := mean(label, "confucius", "small_request_median_ms") - mean(label, testbed.Unpaced, "small_request_median_ms")
+		if kept < 0.97 || later > 2 {
+			t.Errorf("%s: they keep %.3f of their goodput, and a request takes %.1f ms longer", label, kept, later)
+		}
+	}
+}
+
 func TestCopaSurvivesALongPath(t *testing.T) {
-	mean := simulate(t, "pages", Params{Reserve: "0%", Rate: 50 * shaper.Mbit, RTT: 80 * time.Millisecond, Controllers: []traffic.Controller{traffic.Copa}})
-	if ours, fq := mean("copa", "confucius", "stall_ms"), mean("copa", "fq", "stall_ms"); ours > fq/4 {
-		t.Errorf("stall is %.0f ms, and %.0f with fq", ours, fq)
+	mean := simulate(t, "pages", Params{
+		ISP: noISP, Reserve: "0%", Rate: 50 * shaper.Mbit, RTT: 80 * time.Millisecond, Controllers: []traffic.Controller{traffic.Copa},
+		Systems: []testbed.System{"fq", testbed.Unpaced, "confucius"},
+	})
+	// A paced page grows slowly, so the ramp is over before the stream has had to give way.
+	for system, part := range map[testbed.System]float64{testbed.Unpaced: 0.25, "confucius": 0.5} {
+		if ours, fq := mean("copa", system, "stall_ms"), mean("copa", "fq", "stall_ms"); ours > fq*part {
+			t.Errorf("stall is %.0f ms with %s, and %.0f with fq", ours, system, fq)
+		}
 	}
 }
 
 func TestStreamsSurvivePagesOnASlowLine(t *testing.T) {
-	mean := simulate(t, "pages", Params{Reserve: "0%", Rate: 8 * shaper.Mbit})
+	mean := simulate(t, "pages", Params{ISP: noISP, Reserve: "0%", Rate: 8 * shaper.Mbit})
 	for _, controller := range []string{"copa", "gcc"} {
 		if ours, fq := mean(controller, "confucius", "stall_ms"), mean(controller, "fq", "stall_ms"); ours > fq/3 {
 			t.Errorf("%s: stall is %.0f ms, and %.0f with fq", controller, ours, fq)
@@ -109,7 +150,7 @@ func TestStreamsSurviveARealPage(t *testing.T) {
 }
 
 func TestPagesAreNotHeldBackForDownloads(t *testing.T) {
-	mean := simulate(t, "downloads", Params{})
+	mean := simulate(t, "downloads", Params{ISP: noISP})
 	if ours, fq := mean("4 downloads", "confucius", "page_ms"), mean("4 downloads", "fq", "page_ms"); ours > 1.2*fq {
 		t.Errorf("pages take %.0f ms, and %.0f with fq", ours, fq)
 	}

@@ -68,6 +68,13 @@ func (s series) direction(d *status.Direction) {
 	if d.Auto != nil {
 		s.gauge("auto_delay_seconds", "The queue beyond the gateway.", d.Auto.DelayMS/1000)
 	}
+	if p := d.Pacing; p != nil {
+		s.gauge("pacing_waiting_packets", "Requests and acknowledgements being held.", float64(p.WaitingPackets))
+		s.gauge("pacing_waiting_bytes", "Their size.", float64(p.WaitingBytes))
+		s.counter("pacing_held_packets", "Requests and acknowledgements that were held.", p.HeldPackets)
+		s.send(prometheus.CounterValue, "pacing_held_seconds_total", "The time for which they were held.", p.HeldSeconds)
+		s.gauge("pacing_longest_hold_seconds", "The longest hold in the last minute or two.", p.LongestHoldMS/1000)
+	}
 	if d.Zhuge != nil {
 		s.counter("zhuge_held_packets", "Feedback packets held.", d.Zhuge.HeldPackets)
 		s.counter("zhuge_reports", "TWCC reports written.", d.Zhuge.Reports)

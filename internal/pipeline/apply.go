@@ -4,7 +4,6 @@ import (
 	"reflect"
 
 	"confucius-gw/conf"
-	"confucius-gw/internal/autorate"
 	"confucius-gw/sched"
 	"confucius-gw/shaper"
 )
@@ -25,11 +24,17 @@ func (p *Pipeline) Apply(cfg conf.Config, now shaper.Instant) {
 	var waiting []*sched.Packet
 	if relabel && p.main != nil {
 		p.Drain(now, func(packet *sched.Packet) { waiting = append(waiting, packet) })
+	} else if p.gate != nil {
+		waiting = p.gate.Flush(now)
 	}
 
 	p.cfg = cfg
 	p.settings = p.Direction.Of(&p.cfg)
-	p.tapping = p.Tap != nil && autorate.Wanted(&cfg)
+	if p.watcher != nil {
+		p.watcher.Configure(&cfg)
+	} else if p.gate != nil {
+		p.gate.Configure(&cfg)
+	}
 	if relabel {
 		p.flows.generation++
 	}
@@ -37,9 +42,7 @@ func (p *Pipeline) Apply(cfg conf.Config, now shaper.Instant) {
 		p.buildStages(now)
 	}
 	p.SetRate(rate, now)
-	for _, packet := range waiting {
-		p.stageOf(p.label(packet, now)).put(packet, now)
-	}
+	p.enqueue(waiting, now)
 }
 
 // capMemory bounds the queue of each capped device, unless the config sets a limit.
@@ -71,7 +74,12 @@ func (p *Pipeline) capOf(d *conf.Device) shaper.Rate {
 }
 
 // SetRate changes the line's rate.
-func (p *Pipeline) SetRate(rate shaper.Rate, now shaper.Instant) { p.main.setRate(rate, now) }
+func (p *Pipeline) SetRate(rate shaper.Rate, now shaper.Instant) {
+	p.main.setRate(rate, now)
+	if p.watcher != nil {
+		p.watcher.SetRate(rate, now)
+	}
+}
 
 // Rate returns the line's rate.
 func (p *Pipeline) Rate() shaper.Rate { return p.main.clock.Rate() }

@@ -148,7 +148,7 @@ func (p *Pipeline) settle(e *entry, inbound classify.Key, host *lanhost.Host, kn
 		e.owner = p.hosts.enter(e.local, name, host)
 	}
 
-	e.helped = p.Zhuge != nil && isHost(p.cfg.Zhuge.Hosts)
+	e.helped = isHost(p.cfg.Zhuge.Hosts)
 	e.ruled = false
 	for i := range p.cfg.Rules {
 		if r := &p.cfg.Rules[i]; r.Matches(&inbound) {

@@ -7,9 +7,8 @@ import (
 
 	"confucius-gw/classify"
 	"confucius-gw/conf"
-	"confucius-gw/internal/autorate"
 	"confucius-gw/internal/lanhost"
-	"confucius-gw/internal/zhuge"
+	"confucius-gw/internal/twoway"
 	"confucius-gw/sched"
 	"confucius-gw/shaper"
 )
@@ -42,8 +41,7 @@ type Options struct {
 	Direction Direction
 	Seed      uint64
 	Lookup    *lanhost.Line       // without it, a flow's own address is its host
-	Zhuge     *zhuge.Helper       // shared with the other direction
-	Tap       *autorate.Tap       // fed while either direction is on auto
+	Features  *twoway.Features    // shared with the other direction
 	Dropped   func(*sched.Packet) // must not keep the packet
 }
 
@@ -55,11 +53,12 @@ type Pipeline struct {
 	tins     classify.Tins
 	hasher   classify.Hasher
 	pool     sched.Pool
-	tapping  bool
+
+	watcher *twoway.Watcher // only the download has one
+	gate    *twoway.Gate    // only the upload has one
 
 	flows flowCache
 	hosts hostBook
-	held  heldQueue
 	caps  []*stage // by device; nil for one without a cap
 	main  *stage
 
@@ -69,6 +68,13 @@ type Pipeline struct {
 // New makes a pipeline. On auto it starts at the config's highest rate.
 func New(cfg conf.Config, opts Options) *Pipeline {
 	p := &Pipeline{Options: opts, hasher: classify.NewHasher(opts.Seed), flows: newFlowCache(), hosts: newHostBook()}
+	switch {
+	case opts.Features == nil:
+	case opts.Direction == Download:
+		p.watcher = &opts.Features.Watcher
+	default:
+		p.gate = &opts.Features.Gate
+	}
 	p.Apply(cfg, 0)
 	return p
 }
@@ -76,30 +82,46 @@ func New(cfg conf.Config, opts Options) *Pipeline {
 // Offer copies a packet in. One that cannot be parsed is queued all the same.
 // Verified says that its checksums are known to be good.
 func (p *Pipeline) Offer(raw []byte, verified bool, now shaper.Instant) {
-	packet, e := p.admit(raw, now)
+	packet := p.pool.Get(raw)
 	packet.Verified = verified
-	if p.tapping && p.Direction == Download {
-		p.Tap.Observe(packet, now)
-	}
-	if e.helped {
-		if p.Direction == Download {
-			s := p.stageOf(e)
-			queued, since, fair := s.queue.Backlog(packet)
-			p.Zhuge.Foretell(packet, zhuge.Queue{Bytes: queued, Since: since, Fair: fair, Link: s.clock.Rate()}, now)
-		} else if p.holdFeedback(packet, now) {
+	p.parse(packet, now)
+	e := p.label(packet, now)
+	s, labels := p.stageOf(e), twoway.Labels{Helped: e.helped}
+	if p.watcher != nil {
+		p.watcher.Arrived(packet, labels, s, now)
+	} else if p.gate != nil {
+		labels.Urgent = p.urgent(packet)
+		// Only Zhuge changes a packet, so any other that passes alone keeps its labels.
+		if passed := p.gate.Offer(packet, labels, now); labels.Helped || len(passed) != 1 || passed[0] != packet {
+			p.enqueue(passed, now)
 			return
 		}
 	}
-	p.stageOf(e).put(packet, now)
+	s.put(packet, now)
 }
 
-func (p *Pipeline) admit(raw []byte, now shaper.Instant) (*sched.Packet, *entry) {
-	packet := p.pool.Get(raw)
+// enqueue queues packets whose labels may be out of date, or that the gate has made.
+func (p *Pipeline) enqueue(packets []*sched.Packet, now shaper.Instant) {
+	for _, packet := range packets {
+		if packet.Flow == 0 {
+			p.parse(packet, now)
+		}
+		p.stageOf(p.label(packet, now)).put(packet, now)
+	}
+}
+
+func (p *Pipeline) parse(packet *sched.Packet, now shaper.Instant) {
 	if packet.Info.Parse(packet.Data) {
 		packet.Data = packet.Data[:packet.Info.Length] // a short frame arrives padded
 	}
 	packet.Arrived, packet.Flow = now, p.hasher.Flow(&packet.Info.Key)
-	return packet, p.label(packet, now)
+}
+
+// urgent reports whether a packet is in the tin for voice, or its sender says that it builds no queue.
+func (p *Pipeline) urgent(packet *sched.Packet) bool {
+	const expedited = 46 // the DSCP of voice
+	voice := p.tins.Of[expedited]
+	return packet.Tin == voice && voice != p.tins.Of[0] || packet.Info.DSCP() == expedited || packet.Info.NQB()
 }
 
 // label fills in what the config and the packet's host decide.
@@ -126,8 +148,8 @@ func (p *Pipeline) stageOf(e *entry) *stage {
 
 // Take returns a packet whose time has come, or nil. The caller sends it, then calls Free.
 func (p *Pipeline) Take(now shaper.Instant) *sched.Packet {
-	if p.Direction == Upload && p.Zhuge != nil {
-		p.releaseFeedback(now)
+	if p.gate != nil && p.gate.Due() <= now.Add(Batch) {
+		p.enqueue(p.gate.Release(now, Batch), now)
 	}
 	for _, s := range p.caps {
 		for s != nil && s.due() <= now.Add(Batch) {
@@ -141,11 +163,10 @@ func (p *Pipeline) Take(now shaper.Instant) *sched.Packet {
 	if p.settings.Wash && packet.Info.Version != 0 {
 		packet.Info.Wash(packet.Data)
 	}
-	if packet.Foretold != 0 {
-		p.Zhuge.Departed(packet, now)
-	}
-	if p.tapping && p.Direction == Upload {
-		p.Tap.Observe(packet, now)
+	if p.watcher != nil {
+		p.watcher.Left(packet, now)
+	} else if p.gate != nil {
+		p.gate.Left(packet, now)
 	}
 	p.sentPackets++
 	p.sentBytes += uint64(len(packet.Data))
@@ -158,14 +179,14 @@ func (p *Pipeline) Free(packet *sched.Packet) { p.pool.Put(packet) }
 
 // Due returns when to call Take again, unless a packet is offered first.
 func (p *Pipeline) Due() shaper.Instant {
-	due := min(p.main.due(), p.held.due())
+	due := p.main.due()
 	for _, s := range p.caps {
 		if s != nil {
 			due = min(due, s.due())
 		}
 	}
-	if p.Direction == Upload && p.Zhuge != nil {
-		due = min(due, p.Zhuge.Due())
+	if p.gate != nil {
+		due = min(due, p.gate.Due())
 	}
 	return due
 }
@@ -178,8 +199,10 @@ func (p *Pipeline) Drain(now shaper.Instant, take func(*sched.Packet)) {
 			s.queue.Drain(now, take)
 		}
 	}
-	for len(p.held) > 0 {
-		take(p.held.pop())
+	if p.gate != nil {
+		for _, packet := range p.gate.Flush(now) {
+			take(packet)
+		}
 	}
 }
 
@@ -190,8 +213,8 @@ func (p *Pipeline) discard(packet *sched.Packet, cause sched.Cause) {
 		p.dropped++
 		p.hosts.list[packet.Owner].dropped++
 	}
-	if packet.Foretold != 0 {
-		p.Zhuge.Dropped(packet)
+	if p.watcher != nil {
+		p.watcher.Dropped(packet)
 	}
 	if p.Dropped != nil {
 		p.Dropped(packet)

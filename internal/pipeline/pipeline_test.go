@@ -14,9 +14,9 @@ import (
 
 	"confucius-gw/classify"
 	"confucius-gw/conf"
-	"confucius-gw/internal/autorate"
 	"confucius-gw/internal/lanhost"
 	"confucius-gw/internal/testkit"
+	"confucius-gw/internal/twoway"
 	"confucius-gw/internal/zhuge"
 	"confucius-gw/sched"
 	"confucius-gw/shaper"
@@ -207,9 +207,9 @@ func TestNewConfigsAndTheFinalDrainKeepEveryPacketInOrder(t *testing.T) {
 
 func TestAHostTakenOutOfZhugeKeepsItsAcknowledgementsInOrder(t *testing.T) {
 	const slow = "rtt = '3600s'\n[download]\nrate = '1Mbit'\n"
-	helper, flow := zhuge.New(), to(1, 1)
-	down := newRig(t, slow+"[zhuge]\nhosts = '192.168.1.1'", Options{Zhuge: helper})
-	up := newRig(t, slow+"[zhuge]\nhosts = '192.168.1.1'", Options{Direction: Upload, Zhuge: helper})
+	features, flow := twoway.New(0), to(1, 1)
+	down := newRig(t, slow+"[zhuge]\nhosts = '192.168.1.1'", Options{Features: features})
+	up := newRig(t, slow+"[zhuge]\nhosts = '192.168.1.1'", Options{Direction: Upload, Features: features})
 	var offered, sent uint32
 	up.sent = func(p *sched.Packet) {
 		if sent++; binary.BigEndian.Uint32(p.Data[28:]) != sent {
@@ -224,7 +224,7 @@ func TestAHostTakenOutOfZhugeKeepsItsAcknowledgementsInOrder(t *testing.T) {
 		down.offer(flow.TCP(layers.TCP{ACK: true}, make([]byte, 1400)))
 		ack()
 	}
-	if len(up.held) == 0 {
+	if up.gate.Due() == shaper.Never {
 		t.Fatal("nothing is held")
 	}
 	up.Apply(config(t, slow), up.now)
@@ -270,7 +270,7 @@ func TestFloodsLeaveAnotherDevicesStreamAlone(t *testing.T) {
 // cycler returns one packet's whole way through a backlogged pipeline with every default on.
 func cycler(t testing.TB, flows int) func() {
 	line := lanhost.NewLine()
-	r := newRig(t, "[download]\nmax_rate = '10Gbit'", Options{Lookup: line, Zhuge: zhuge.New(), Tap: autorate.New().Taps[Download]})
+	r := newRig(t, "[download]\nmax_rate = '10Gbit'", Options{Lookup: line, Features: twoway.New(0)})
 	packet, n := to(1, 1).TCP(layers.TCP{ACK: true}, make([]byte, 24)), 0
 	offer := func() {
 		n++
@@ -324,13 +324,12 @@ func FuzzBothDirections(f *testing.F) {
 	f.Add(flow.TCP(layers.TCP{ACK: true}, []byte("data")), flow.Reverse().TCP(layers.TCP{ACK: true, Options: []layers.TCPOption{testkit.Option(8, 1, 2)}}, nil))
 	f.Add(flow.UDP([]byte{0x90, 96, 0, 1, 0, 0, 0, 0, 0, 0, 0, 1, 0xbe, 0xde, 0, 1, 0x51, 0, 7, 0}),
 		flow.Reverse().UDP([]byte{0xaf, 205, 0, 5, 0, 0, 0, 2, 0, 0, 0, 1, 0, 7, 0, 1, 0, 0, 1, 0, 0x20, 1, 4, 1}))
-	cfg := config(f, "[upload]\nack_filter = 'aggressive'\nwash = true\n[zhuge]\nhosts = ['0.0.0.0/0', '::/0']")
+	cfg := config(f, "[download]\nrate = '1Mbit'\n[upload]\nack_filter = 'aggressive'\nwash = true\n[zhuge]\ntwcc_extension = 5\nhosts = ['0.0.0.0/0', '::/0']")
 	f.Fuzz(func(t *testing.T, down, up []byte) {
-		helper, taps := zhuge.New(), autorate.New().Taps
-		helper.SetExtension(5)
+		features := twoway.New(0)
 		var rigs [2]rig
 		for _, d := range Directions {
-			rigs[d] = rig{New(cfg, Options{Direction: d, Zhuge: helper, Tap: taps[d]}), 1 << 40, func(p *sched.Packet) {
+			rigs[d] = rig{New(cfg, Options{Direction: d, Features: features}), 1 << 40, func(p *sched.Packet) {
 				if p.Info.Version != 0 && !new(classify.Info).Parse(p.Data) {
 					t.Fatalf("a sound packet came out as %x", p.Data)
 				}

@@ -1,6 +1,7 @@
 package pipeline
 
 import (
+	"confucius-gw/internal/zhuge"
 	"confucius-gw/sched"
 	"confucius-gw/shaper"
 )
@@ -46,6 +47,12 @@ func (s *stage) put(p *sched.Packet, now shaper.Instant) {
 	}
 	s.now = now
 	s.queue.Enqueue(p, now)
+}
+
+// Ahead describes the queue that a packet would join.
+func (s *stage) Ahead(p *sched.Packet) zhuge.Queue {
+	queued, since, fair := s.queue.Backlog(p)
+	return zhuge.Queue{Bytes: queued, Since: since, Fair: fair, Link: s.clock.Rate()}
 }
 
 func (s *stage) due() shaper.Instant {

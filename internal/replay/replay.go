@@ -17,7 +17,7 @@ import (
 	"confucius-gw/conf"
 	"confucius-gw/internal/pipeline"
 	"confucius-gw/internal/status"
-	"confucius-gw/internal/zhuge"
+	"confucius-gw/internal/twoway"
 	"confucius-gw/sched"
 	"confucius-gw/shaper"
 )
@@ -62,10 +62,10 @@ type run struct {
 // Run replays a capture.
 func Run(capture io.Reader, cfg conf.Config, opts Options) (Result, error) {
 	r := run{Options: opts, flows: map[classify.Key]*Flow{}, now: shaper.Instant(time.Hour)}
-	helper := zhuge.New()
-	helper.SetExtension(cfg.Zhuge.TWCCExtension)
+	features := twoway.New(0)
+	cfg.PaceRequests = false // a capture's answers come when they came, whenever their requests leave
 	for _, d := range pipeline.Directions {
-		r.pipes[d] = pipeline.New(cfg, pipeline.Options{Direction: d, Zhuge: helper, Dropped: func(p *sched.Packet) { r.tally(d, p).Drops++ }})
+		r.pipes[d] = pipeline.New(cfg, pipeline.Options{Direction: d, Features: features, Dropped: func(p *sched.Packet) { r.tally(d, p).Drops++ }})
 	}
 	var last time.Time
 	skipped, err := Each(capture, func(at time.Time, packet []byte) error {

@@ -31,11 +31,12 @@ type Direction struct {
 	CPU             float64 `json:"cpu"` // the part of a core that the packet loop uses
 	KeepsUp         bool    `json:"keeps_up"`
 
-	Tins  []Tin  `json:"tins"`
-	Hosts []Host `json:"hosts"`
-	Flows []Flow `json:"flows"`
-	Auto  *Auto  `json:"auto,omitempty"`
-	Zhuge *Zhuge `json:"zhuge,omitempty"`
+	Tins   []Tin   `json:"tins"`
+	Hosts  []Host  `json:"hosts"`
+	Flows  []Flow  `json:"flows"`
+	Auto   *Auto   `json:"auto,omitempty"`
+	Zhuge  *Zhuge  `json:"zhuge,omitempty"`
+	Pacing *Pacing `json:"pacing,omitempty"`
 }
 
 // Tin describes one priority level.
@@ -106,6 +107,15 @@ type Flow struct {
 type Auto struct {
 	State   string  `json:"state"`
 	DelayMS float64 `json:"delay_ms"` // the queue beyond the gateway
+}
+
+// Pacing describes the upload packets that are held so that the download does not queue at the ISP.
+type Pacing struct {
+	WaitingPackets int     `json:"waiting_packets"` // now
+	WaitingBytes   int64   `json:"waiting_bytes"`
+	HeldPackets    uint64  `json:"held_packets"`    // since the start
+	HeldSeconds    float64 `json:"held_seconds"`    // summed over those
+	LongestHoldMS  float64 `json:"longest_hold_ms"` // in the last minute or two
 }
 
 // Zhuge describes early feedback. Errors and delays are of packets that waited 5 ms or more, or were foretold to.

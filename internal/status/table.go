@@ -43,6 +43,10 @@ func (d *Direction) write(w io.Writer, title string) {
 	}
 	fmt.Fprintf(w, "  CPU %.0f%% of a core: %s. Packets bypassed %d, overrun %d, refused %d\n",
 		100*d.CPU, verdict, d.BypassedPackets, d.OverrunPackets, d.RefusedPackets)
+	if p := d.Pacing; p != nil {
+		fmt.Fprintf(w, "  requests paced: %d packets held for %.0f ms on average, lately for up to %.0f ms; %d waiting now\n",
+			p.HeldPackets, 1000*p.HeldSeconds/float64(max(p.HeldPackets, 1)), p.LongestHoldMS, p.WaitingPackets)
+	}
 	if z := d.Zhuge; z != nil {
 		fmt.Fprintf(w, "  zhuge: %d flows, %d packets held, %d TWCC reports, median error %.0f ms\n", z.Flows, z.HeldPackets, z.Reports, z.ErrorMedianMS)
 	}

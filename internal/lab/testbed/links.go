@@ -64,6 +64,18 @@ func (n *Namespace) Route(name, prefix, gateway string) error {
 	})
 }
 
+// setFirstWindow sets TCP's first window on every route of an interface.
+func (n *Namespace) setFirstWindow(name string, packets int) error {
+	return n.onLink(name, func(link netlink.Link) error {
+		routes, err := netlink.RouteList(link, netlink.FAMILY_ALL)
+		for _, route := range routes {
+			route.InitCwnd, route.Flags = packets, 0
+			err = errors.Join(err, netlink.RouteReplace(&route))
+		}
+		return err
+	})
+}
+
 // bridge makes a bridge of the given ports, and brings it all up.
 func (n *Namespace) bridge(name string, ports ...string) error {
 	snooping := false

@@ -73,6 +73,9 @@ func (n *Network) build(spec *Spec, bareIP bool) (err error) {
 	if delayed {
 		serversOn = "line" // a browser makes no calls from the loopback
 		errs = append(errs, n.delayLine("line", n.ISP, n.Servers), join(n.ISP, "line", "", ""), join(n.Servers, "line", "", ""))
+		if spec.FirstWindow != 0 {
+			errs = append(errs, n.Servers.setFirstWindow("line", spec.FirstWindow))
+		}
 	} else {
 		n.Servers = n.ISP
 	}

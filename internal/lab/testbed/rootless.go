@@ -13,7 +13,7 @@ import (
 	"confucius-gw/internal/lab/traffic"
 	"confucius-gw/internal/pipeline"
 	"confucius-gw/internal/status"
-	"confucius-gw/internal/zhuge"
+	"confucius-gw/internal/twoway"
 	"confucius-gw/shaper"
 )
 
@@ -34,10 +34,10 @@ type rootless struct {
 	wake             chan struct{}
 	stop, stopped    chan struct{}
 
-	mu    sync.Mutex
-	pipes [2]*pipeline.Pipeline
-	zhuge *zhuge.Helper
-	auto  *autorate.Line
+	mu       sync.Mutex
+	pipes    [2]*pipeline.Pipeline
+	features *twoway.Features
+	cfg      conf.Config
 }
 
 // NewRootless builds a bed that needs no privileges and no network.
@@ -59,13 +59,12 @@ func Between(clients, servers Machine, spec Spec) (Bed, error) {
 	if err != nil {
 		return nil, err
 	}
-	b := &rootless{wake: make(chan struct{}, 1), stop: make(chan struct{}), stopped: make(chan struct{}), zhuge: zhuge.New(), auto: autorate.New()}
+	b := &rootless{wake: make(chan struct{}, 1), stop: make(chan struct{}), stopped: make(chan struct{}), features: twoway.New(0), cfg: cfg}
 	b.clients, b.servers, b.epoch = clients, servers, time.Now().Add(-time.Hour)
 	b.down, b.up = newWires(&spec)
-	b.zhuge.SetExtension(cfg.Zhuge.TWCCExtension)
-	b.auto.Configure(&cfg)
+	b.features.Line.Configure(&cfg)
 	for _, d := range pipeline.Directions {
-		b.pipes[d] = pipeline.New(cfg, pipeline.Options{Direction: d, Zhuge: b.zhuge, Tap: b.auto.Taps[d]})
+		b.pipes[d] = pipeline.New(cfg, pipeline.Options{Direction: d, Features: b.features})
 	}
 	b.clients.OnSend(b.sent)
 	b.servers.OnSend(b.sent)
@@ -93,14 +92,19 @@ func (b *rootless) run() {
 		case <-b.wake:
 		case <-timer.C:
 		case <-ticker.C:
-			verdicts := b.auto.Step(b.now())
-			for d, v := range verdicts {
-				if v.Changed {
-					b.setRate(pipeline.Direction(d), v.Rate)
-				}
-			}
+			b.stepRates()
 		}
 		timer.Reset(min(b.turn(b.now()).Sub(b.now()), time.Second))
+	}
+}
+
+func (b *rootless) stepRates() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	for d, v := range b.features.Line.Step(b.now()) {
+		if v.Changed {
+			b.pipes[d].SetRate(v.Rate, b.now())
+		}
 	}
 }
 
@@ -152,7 +156,7 @@ func (b *rootless) Status() (status.Status, error) {
 	defer b.mu.Unlock()
 	down, up := b.pipes[pipeline.Download].Snapshot(b.now()), b.pipes[pipeline.Upload].Snapshot(b.now())
 	s := status.Status{Shaping: true, Download: down.Status(), Upload: up.Status()}
-	s.Download.Zhuge = b.zhuge.Status()
+	b.features.Describe(&s, &b.cfg, b.now())
 	return s, nil
 }
 

@@ -25,8 +25,9 @@ type System string
 
 // The systems that are not schedulers of ours.
 const (
-	Paper     System = "paper" // confucius without the guard or the reserve
-	Zhuge     System = "zhuge" // confucius, with Zhuge for the first client
+	Paper     System = "paper"   // confucius without the guard or the reserve
+	Zhuge     System = "zhuge"   // confucius, with Zhuge for the first client
+	Unpaced   System = "unpaced" // confucius without request pacing
 	None      System = "none"
 	CAKE      System = "cake"
 	FQCoDel   System = "fq_codel"
@@ -34,7 +35,7 @@ const (
 )
 
 // Systems lists them all.
-var Systems = []System{"confucius", "confucius-classes", "fq", "fifo", Paper, Zhuge, None, CAKE, FQCoDel, LinuxFIFO}
+var Systems = []System{"confucius", "confucius-classes", "fq", "fifo", Paper, Zhuge, Unpaced, None, CAKE, FQCoDel, LinuxFIFO}
 
 // Linux reports whether the system is a qdisc of the real kernel.
 func (s System) Linux() bool { return slices.Contains([]System{CAKE, FQCoDel, LinuxFIFO}, s) }
@@ -50,11 +51,13 @@ type Side struct {
 
 // Spec describes a testbed.
 type Spec struct {
-	System    System
-	Down, Up  Side
-	RTT       time.Duration
-	Confucius map[string]string // keys of our [confucius]
-	Extra     string            // more of our config
+	System      System
+	Down, Up    Side
+	RTT         time.Duration
+	Farther     [Hosts]time.Duration // what each server adds to the RTT
+	FirstWindow int                  // the servers' TCP's, in packets; 0 is the usual 10
+	Confucius   map[string]string    // keys of our [confucius]
+	Extra       string               // more of our config
 }
 
 // Config returns gw.toml for the spec.
@@ -66,6 +69,8 @@ func (s *Spec) Config() string {
 		scheduler, confucius["guard"], confucius["reserve"] = "confucius", "0s", "0%"
 	case Zhuge:
 		scheduler, extra = "confucius", fmt.Sprintf("[zhuge]\nhosts = ['%v']\ntwcc_extension = %d\n%s", ClientAddr(0), traffic.TWCCExtension, extra)
+	case Unpaced:
+		scheduler = "confucius"
 	case None:
 		return "[download]\nrate = 'off'\n[upload]\nrate = 'off'\n"
 	}
@@ -76,6 +81,9 @@ func (s *Spec) Config() string {
 			speed.Mode = conf.Auto
 		}
 		fmt.Fprintf(&text, "[%s]\nrate = '%v'\nscheduler = '%s'\ncake = '%s'\n", []string{"download", "upload"}[i], speed, scheduler, side.Keywords)
+		if i == 0 && s.System == Unpaced {
+			text.WriteString("pace_requests = false\n")
+		}
 	}
 	text.WriteString("[confucius]\n")
 	for _, key := range slices.Sorted(maps.Keys(confucius)) {

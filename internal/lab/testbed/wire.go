@@ -1,6 +1,8 @@
 package testbed
 
 import (
+	"net/netip"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -13,9 +15,10 @@ const maxInFlight = 1 << 16
 
 // wire is one direction of the ISP: a plain queue at a rate that may change, then a fixed delay.
 type wire struct {
-	rate  atomic.Int64 // any goroutine may set it
-	delay time.Duration
-	limit shaper.Bytes
+	rate    atomic.Int64 // any goroutine may set it
+	delay   time.Duration
+	limit   shaper.Bytes
+	farther map[netip.Addr]time.Duration // more delay, by destination
 
 	pool   sched.Pool
 	clock  shaper.Clock
@@ -26,6 +29,12 @@ type wire struct {
 
 func newWires(s *Spec) (down, up *wire) {
 	down, up = &wire{delay: s.RTT / 2, limit: s.Down.ISPQueue}, &wire{delay: s.RTT / 2, limit: s.Up.ISPQueue}
+	up.farther = map[netip.Addr]time.Duration{}
+	for i, more := range s.Farther {
+		if more > 0 {
+			up.farther[ServerAddr(i)], up.farther[ServerAddr6(i)] = more, more
+		}
+	}
 	down.rate.Store(int64(s.Down.ISP))
 	up.rate.Store(int64(s.Up.ISP))
 	return down, up
@@ -49,9 +58,15 @@ func (w *wire) advance(now shaper.Instant) {
 	}
 	for len(w.queue) > 0 && w.clock.Next() <= now {
 		p, slot := w.queue[0], w.clock.Next()
-		p.Arrived = slot.Add(w.delay)
+		if p.Arrived = slot.Add(w.delay); len(w.farther) > 0 && p.Info.Parse(p.Data) {
+			p.Arrived = p.Arrived.Add(w.farther[p.Info.Dst.IP()])
+		}
+		at := len(w.flight)
+		for at > 0 && w.flight[at-1].Arrived > p.Arrived {
+			at--
+		}
 		w.clock.Charge(shaper.Bytes(len(p.Data)), slot)
-		w.queue, w.queued, w.flight = w.queue[1:], w.queued-shaper.Bytes(len(p.Data)), append(w.flight, p)
+		w.queue, w.queued, w.flight = w.queue[1:], w.queued-shaper.Bytes(len(p.Data)), slices.Insert(w.flight, at, p)
 	}
 }
 
@@ -62,11 +77,12 @@ func (w *wire) deliver(now shaper.Instant, out func([]byte)) shaper.Instant {
 		out(w.flight[0].Data)
 		w.pool.Put(w.flight[0])
 	}
-	switch {
-	case len(w.flight) > 0:
-		return w.flight[0].Arrived
-	case len(w.queue) > 0:
-		return min(w.clock.Next().Add(w.delay), now.Add(10*time.Millisecond))
+	due := shaper.Never
+	if len(w.flight) > 0 {
+		due = w.flight[0].Arrived
 	}
-	return shaper.Never
+	if len(w.queue) > 0 {
+		due = min(due, w.clock.Next().Add(w.delay), now.Add(10*time.Millisecond))
+	}
+	return due
 }

@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"net/netip"
 	"os/exec"
+	"slices"
 	"time"
 
 	"golang.org/x/net/websocket"
@@ -35,20 +36,57 @@ func FindBrowser() (string, error) {
 			return path, nil
 		}
 	}
-	return "", errors.New("a real call needs the browser Chromium, which is not in PATH; on Debian, install it with: sudo apt install chromium")
+	return "", errors.New("this needs the browser Chromium, which is not in PATH; on Debian, install it with: sudo apt install chromium")
 }
 
-// browserFlags keep Chromium from looking for the Internet, and give it a film for a camera.
+// browserFlags keep Chromium from looking for the Internet. A later flag overrides an earlier one.
 var browserFlags = []string{
 	"--headless", "--no-sandbox", "--disable-gpu", "--no-proxy-server", "--no-first-run", "--disable-dev-shm-usage",
 	"--disable-background-networking", "--disable-component-update", "--disable-crash-reporter",
-	"--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--disable-features=WebRtcHideLocalIpsWithMdns",
-	"--use-fake-ui-for-media-stream", "--use-fake-device-for-media-stream",
+	onlyLoopback, "--disable-features=WebRtcHideLocalIpsWithMdns",
+}
+
+const onlyLoopback = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+
+// ErrNoDesktop is returned for a browser on a testbed that cannot run programs.
+var ErrNoDesktop = errors.New("chromium needs the kernel's network; add -kernel")
+
+func (p Path) desktops() (client, server Desktop, err error) {
+	client, ok1 := p.Client.(Desktop)
+	server, ok2 := p.Server.(Desktop)
+	if !ok1 || !ok2 {
+		err = ErrNoDesktop
+	}
+	return client, server, err
+}
+
+// note is what a page tells the lab. One field is set.
+type note struct {
+	Error string
+
+	// Of a call.
+	SDP    string
+	Counts *Counts
+	Frame  *frameNote
+
+	// Of a page.
+	Bytes int
+	Done  bool
+}
+
+func hear(socket *websocket.Conn) (n note, err error) {
+	if err := websocket.JSON.Receive(socket, &n); err != nil {
+		return n, fmt.Errorf("lost the browser: %w", err)
+	}
+	if n.Error != "" {
+		return n, fmt.Errorf("the browser says: %s", n.Error)
+	}
+	return n, nil
 }
 
 // openBrowser shows a page in Chromium, and returns the socket that the page opens to /lab. Both are on
 // the desktop's loopback, outside the shaped path. If the browser ends before ctx does, fail is told why.
-func openBrowser(ctx context.Context, fail func(error), d Desktop, page []byte, fragment, film string) (*websocket.Conn, error) {
+func openBrowser(ctx context.Context, fail func(error), d Desktop, page []byte, fragment string, flags ...string) (*websocket.Conn, error) {
 	program, err := FindBrowser()
 	if err != nil {
 		return nil, err
@@ -71,8 +109,8 @@ func openBrowser(ctx context.Context, fail func(error), d Desktop, page []byte, 
 	closeWith(ctx, server)
 	go func() { _ = server.Serve(listener) }() // until it is closed
 
-	cmd := exec.Command(program, browserFlags...)
-	cmd.Args = append(cmd.Args, "--user-data-dir="+home, "--use-file-for-fake-video-capture="+film, fmt.Sprintf("http://%v/#%s", listener.Addr(), fragment))
+	cmd := exec.Command(program, slices.Concat(browserFlags, flags)...)
+	cmd.Args = append(cmd.Args, "--user-data-dir="+home, fmt.Sprintf("http://%v/#%s", listener.Addr(), fragment))
 	cmd.Env = append(cmd.Environ(), "HOME="+home, "TMPDIR="+home)
 	go func() { fail(d.Run(ctx, cmd)) }()
 	select {

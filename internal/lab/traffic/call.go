@@ -3,7 +3,6 @@ package traffic
 import (
 	"context"
 	_ "embed"
-	"errors"
 	"fmt"
 	"net/netip"
 	"path/filepath"
@@ -35,13 +34,6 @@ type order struct {
 	SDP     string      `json:"sdp,omitempty"`
 }
 
-// note is what a page tells the lab. One field is set.
-type note struct {
-	Error, SDP string
-	Counts     *Counts
-	Frame      *frameNote
-}
-
 type frameNote struct {
 	Stamp   uint32 // RTP's
 	Arrived int64  // Unix time in ms
@@ -56,10 +48,9 @@ type callEnd struct {
 
 // startCall makes a WebRTC call between two Chromiums, and returns when its first frame has arrived.
 func startCall(ctx context.Context, p Path, stream *Stream, most shaper.Rate) (err error) {
-	client, ok1 := p.Client.(Desktop)
-	server, ok2 := p.Server.(Desktop)
-	if !ok1 || !ok2 {
-		return errors.New("chromium needs the kernel's network; add -kernel")
+	client, server, err := p.desktops()
+	if err != nil {
+		return err
 	}
 	ctx, fail := context.WithCancelCause(ctx)
 	stream.failure = func() error { return context.Cause(ctx) }
@@ -84,7 +75,8 @@ func startCall(ctx context.Context, p Path, stream *Stream, most shaper.Rate) (e
 	var opening errgroup.Group
 	for role, end := range map[string]*callEnd{"sender": sender, "receiver": receiver} {
 		opening.Go(func() (err error) {
-			end.socket, err = openBrowser(ctx, fail, end.desktop, callPage, role, film)
+			end.socket, err = openBrowser(ctx, fail, end.desktop, callPage, role,
+				"--use-fake-ui-for-media-stream", "--use-fake-device-for-media-stream", "--use-file-for-fake-video-capture="+film)
 			return err
 		})
 	}
@@ -127,7 +119,7 @@ func (e *callEnd) describe(o order) (string, error) {
 		return "", err
 	}
 	for {
-		n, err := e.hear()
+		n, err := hear(e.socket)
 		if err != nil || n.SDP != "" {
 			return onlyAt(e.desktop.Addr(), n.SDP), err
 		}
@@ -142,19 +134,9 @@ func onlyAt(addr netip.Addr, sdp string) string {
 	}), "\r\n")
 }
 
-func (e *callEnd) hear() (n note, err error) {
-	if err := websocket.JSON.Receive(e.socket, &n); err != nil {
-		return n, fmt.Errorf("lost the browser: %w", err)
-	}
-	if n.Error != "" {
-		return n, fmt.Errorf("the browser says: %s", n.Error)
-	}
-	return n, nil
-}
-
 // report passes the receiver's next note on to the stream.
 func (e *callEnd) report(s *Stream) error {
-	n, err := e.hear()
+	n, err := hear(e.socket)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if n.Counts != nil {

@@ -38,20 +38,51 @@ func Uniform(n int, size shaper.Bytes) Page {
 // browserConn sends requests without waiting for earlier answers, as HTTP/2 does.
 type browserConn struct {
 	busy chan struct{} // a lock that may be held over a dial in virtual time, as a mutex may not
-	conn net.Conn
+	conn io.ReadWriter
 	turn chan struct{} // closed when the latest request has been answered
 }
 
-// Load fetches a page, counts its bytes in meter and returns how long it took.
+// Protocol is what fetches a page.
+type Protocol int
+
+// The protocols.
+const (
+	TCP Protocol = iota
+	QUIC
+	Browser
+)
+
+// Loader fetches a page, counts its bytes in meter and returns how long it took.
+type Loader func(page Page, meter *Meter) (time.Duration, error)
+
+// Loader returns one that works until ctx ends.
+func (p Path) Loader(ctx context.Context, protocol Protocol) (Loader, error) {
+	site := p.tcpSite
+	switch protocol {
+	case Browser:
+		return p.browse(ctx)
+	case QUIC:
+		site = p.quicSite
+	}
+	return func(page Page, meter *Meter) (time.Duration, error) { return load(ctx, site, page, meter) }, nil
+}
+
+// Load fetches one page over TCP.
 func (p Path) Load(ctx context.Context, page Page, meter *Meter) (time.Duration, error) {
-	listener, err := p.Server.ListenTCP(p.Socket)
+	return load(ctx, p.tcpSite, page, meter)
+}
+
+// dialer opens a connection to a site.
+type dialer func() (io.ReadWriter, error)
+
+func load(ctx context.Context, site func(context.Context) (dialer, error), page Page, meter *Meter) (time.Duration, error) {
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	group, ctx := errgroup.WithContext(ctx)
+	dial, err := site(ctx)
 	if err != nil {
 		return 0, err
 	}
-	group, ctx := errgroup.WithContext(ctx)
-	closeWith(ctx, listener)
-	go serve(ctx, listener)
-
 	conns, done := map[int]*browserConn{}, make([]chan struct{}, len(page.Requests))
 	start := time.Now()
 	for i, r := range page.Requests {
@@ -65,7 +96,7 @@ func (p Path) Load(ctx context.Context, page Page, meter *Meter) (time.Duration,
 			if r.After >= 0 {
 				<-done[r.After]
 			}
-			previous, err := c.ask(ctx, p, listener.Addr(), r.Size, done[i])
+			previous, err := c.ask(dial, r.Size, done[i])
 			if previous != nil {
 				<-previous
 			}
@@ -84,19 +115,34 @@ func (p Path) Load(ctx context.Context, page Page, meter *Meter) (time.Duration,
 	return time.Since(start), nil
 }
 
-func (c *browserConn) ask(ctx context.Context, p Path, server net.Addr, size shaper.Bytes, done chan struct{}) (previous chan struct{}, err error) {
+func (c *browserConn) ask(dial dialer, size shaper.Bytes, done chan struct{}) (previous chan struct{}, err error) {
 	c.busy <- struct{}{}
 	defer func() { <-c.busy }()
 	if c.conn == nil {
-		conn, err := p.Client.DialTCP(ctx, AddrOf(server), p.Socket)
+		conn, err := dial()
 		if err != nil {
 			return nil, err
 		}
 		c.conn = conn
-		closeWith(ctx, conn)
 	}
 	previous, c.turn = c.turn, done
 	return previous, binary.Write(c.conn, binary.BigEndian, size)
+}
+
+func (p Path) tcpSite(ctx context.Context) (dialer, error) {
+	listener, err := p.Server.ListenTCP(p.Socket)
+	if err != nil {
+		return nil, err
+	}
+	closeWith(ctx, listener)
+	go serve(ctx, listener)
+	return func() (io.ReadWriter, error) {
+		conn, err := p.Client.DialTCP(ctx, AddrOf(listener.Addr()), p.Socket)
+		if err == nil {
+			closeWith(ctx, conn)
+		}
+		return conn, err
+	}, nil
 }
 
 func serve(ctx context.Context, listener net.Listener) {
@@ -113,10 +159,15 @@ func serve(ctx context.Context, listener net.Listener) {
 func answer(conn io.ReadWriter) {
 	var size int64
 	for binary.Read(conn, binary.BigEndian, &size) == nil {
-		for ; size > 0; size -= int64(len(zeros)) {
-			if _, err := conn.Write(zeros[:min(size, int64(len(zeros)))]); err != nil {
-				return
-			}
+		if writeZeros(conn, size) != nil {
+			return
 		}
 	}
+}
+
+func writeZeros(w io.Writer, size int64) (err error) {
+	for ; size > 0 && err == nil; size -= int64(len(zeros)) {
+		_, err = w.Write(zeros[:min(size, int64(len(zeros)))])
+	}
+	return err
 }

@@ -1,0 +1,44 @@
+package pacer
+
+import (
+	"time"
+
+	"confucius-gw/shaper"
+)
+
+const (
+	// A first window is 10 packets by RFC 6928. Many large sites, and QUIC as a rule, use about 30.
+	usualWindow, largeWindow shaper.Bytes = 15_000, 45_000
+
+	// However small the last answers were, the next may fill a window.
+	leastAnswer = usualWindow / 2
+
+	// After so long with no answer, a request is taken to be of another page, with other servers.
+	answersFor = time.Second
+)
+
+// answers is a running estimate of what a request brings in its first round trip. A page's first requests
+// leave before anything is known, so they are taken to bring large windows.
+type answers struct {
+	size  shaper.Bytes
+	known shaper.Instant // when a large window would have shown
+	last  shaper.Instant
+}
+
+func (a *answers) expected(now shaper.Instant) shaper.Bytes {
+	if now < a.known || now.Sub(a.last) > answersFor {
+		return largeWindow
+	}
+	return max(a.size, leastAnswer)
+}
+
+// grown is called as an answer's first round comes in, with its size so far. The estimate rises at once.
+func (a *answers) grown(size shaper.Bytes, rate shaper.Rate, now shaper.Instant) {
+	if now.Sub(a.last) > answersFor {
+		*a = answers{size: usualWindow, known: now.Add(rate.TimeFor(largeWindow))}
+	}
+	a.size, a.last = min(max(a.size, size), largeWindow), now
+}
+
+// ended is called for an answer that was whole within its first round. The estimate falls slowly.
+func (a *answers) ended(size shaper.Bytes) { a.size += (min(size, a.size) - a.size) / 4 }

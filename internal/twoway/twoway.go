@@ -1,0 +1,60 @@
+// Package twoway is the one place for the features that look at both directions: Zhuge, request pacing
+// and the measurement of the line's delay. It stands beside the packets' way, and meets it at two seams:
+// Watcher sees download packets, and Gate may hold upload packets.
+package twoway
+
+import (
+	"confucius-gw/conf"
+	"confucius-gw/internal/autorate"
+	"confucius-gw/internal/pacer"
+	"confucius-gw/internal/status"
+	"confucius-gw/internal/zhuge"
+	"confucius-gw/shaper"
+)
+
+// Features is those of one line.
+type Features struct {
+	Watcher Watcher        // belongs to the download's loop
+	Gate    Gate           // belongs to the upload's loop
+	Line    *autorate.Line // belongs to whoever steps it
+}
+
+// shared is what both seams have. Each has a copy of its own, which follows its loop's config.
+type shared struct {
+	zhuge *zhuge.Helper
+	pacer *pacer.Pacer
+	tap   *autorate.Tap
+
+	pacing, tapping bool
+}
+
+func (s *shared) configure(cfg *conf.Config) {
+	s.pacing, s.tapping = paces(cfg), autorate.Wanted(cfg)
+	s.zhuge.SetExtension(cfg.Zhuge.TWCCExtension)
+}
+
+// paces needs both directions to pass through the gateway.
+func paces(cfg *conf.Config) bool {
+	return cfg.PaceRequests && cfg.Download.Speed.Mode != conf.Off && cfg.Upload.Speed.Mode != conf.Off
+}
+
+// New makes the features. They do nothing until their seams are configured. The seed should be random for live traffic.
+func New(seed uint64) *Features {
+	f := &Features{Line: autorate.New()}
+	both := shared{zhuge: zhuge.New(), pacer: pacer.New(seed)}
+	f.Watcher.shared, f.Gate.shared = both, both
+	f.Watcher.tap, f.Gate.tap = f.Line.Taps[0], f.Line.Taps[1]
+	return f
+}
+
+// Describe adds the features that a config has on to a status. It belongs to whoever steps the Line.
+func (f *Features) Describe(s *status.Status, cfg *conf.Config, now shaper.Instant) {
+	auto := f.Line.Status()
+	s.Download.Auto, s.Upload.Auto = auto[0], auto[1]
+	if len(cfg.Zhuge.Hosts) > 0 {
+		s.Download.Zhuge = f.Watcher.zhuge.Status()
+	}
+	if paces(cfg) {
+		s.Download.Pacing = f.Watcher.pacer.Status(now)
+	}
+}
