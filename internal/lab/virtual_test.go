@@ -103,6 +103,13 @@ func TestPacingKeepsTheISPsQueueShort(t *testing.T) {
 	}
 }
 
+func TestPacingDoesNotSlowACrowdOfLongDownloads(t *testing.T) {
+	mean := simulate(t, "bursts", Params{Pages: []traffic.Page{traffic.Uniform(50, 1000*kB)}, Systems: []testbed.System{testbed.Unpaced, "confucius"}})
+	if ours, without := mean("cubic 50x1000kB", "confucius", "page_ms"), mean("cubic 50x1000kB", testbed.Unpaced, "page_ms"); ours > 1.03*without {
+		t.Errorf("they take %.0f ms, and %.0f without pacing", ours, without)
+	}
+}
+
 func TestPacingLeavesLongDownloadsAndSmallRequestsAlone(t *testing.T) {
 	mean := simulate(t, "distances", Params{})
 	for _, label := range []string{"4 downloads", "16 downloads"} {

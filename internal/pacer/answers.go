@@ -10,6 +10,10 @@ const (
 	// A first window is 10 packets by RFC 6928. Many large sites, and QUIC as a rule, use about 30.
 	usualWindow, largeWindow shaper.Bytes = 15_000, 45_000
 
+	// firstGuess is near enough to a large window for the burst to stay short, and costs a page with
+	// usual windows about half a round trip (scenario bursts).
+	firstGuess shaper.Bytes = 36_000
+
 	// However small the last answers were, the next may fill a window.
 	leastAnswer = usualWindow / 2
 
@@ -18,24 +22,23 @@ const (
 )
 
 // answers is a running estimate of what a request brings in its first round trip. A page's first requests
-// leave before anything is known, so they are taken to bring large windows.
+// leave before anything is known.
 type answers struct {
-	size  shaper.Bytes
-	known shaper.Instant // when a large window would have shown
-	last  shaper.Instant
+	size shaper.Bytes
+	last shaper.Instant
 }
 
 func (a *answers) expected(now shaper.Instant) shaper.Bytes {
-	if now < a.known || now.Sub(a.last) > answersFor {
-		return largeWindow
+	if now.Sub(a.last) > answersFor {
+		return firstGuess
 	}
 	return max(a.size, leastAnswer)
 }
 
 // grown is called as an answer's first round comes in, with its size so far. The estimate rises at once.
-func (a *answers) grown(size shaper.Bytes, rate shaper.Rate, now shaper.Instant) {
+func (a *answers) grown(size shaper.Bytes, now shaper.Instant) {
 	if now.Sub(a.last) > answersFor {
-		*a = answers{size: usualWindow, known: now.Add(rate.TimeFor(largeWindow))}
+		a.size = usualWindow
 	}
 	a.size, a.last = min(max(a.size, size), largeWindow), now
 }

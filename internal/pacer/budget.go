@@ -34,7 +34,6 @@ type budget struct {
 	floor    shaper.Clock   // the last thing asked for, at leastShare
 	lone     shaper.Instant // from when a request is not one of a crowd
 	refunded shaper.Bytes
-	haste    haste
 
 	arrivals shaper.Clock   // what has come, at the shaper's own rate
 	room     shaper.Instant // when the line last had some
@@ -75,7 +74,7 @@ func (b *budget) asked(n shaper.Bytes, k kind, now shaper.Instant) {
 	} else {
 		// Refunds pay up to half of an acknowledgement. Spent at once, or on requests, they would make a burst.
 		paid := min(b.refunded, n/2)
-		n, b.refunded = b.haste.discount(n-paid), b.refunded-paid
+		n, b.refunded = n-paid, b.refunded-paid
 	}
 	book(&b.line, n, now, maxDebt)
 }

@@ -28,6 +28,7 @@ const (
 type download struct {
 	budget  budget
 	answers answers
+	haste   haste
 }
 
 // flow is one connection, in both directions.
@@ -53,7 +54,7 @@ func (f *flow) arrived(p *sched.Packet, d *download, now shaper.Instant) {
 	l := &f.ledger
 	f.prompted, f.answered = 0, f.answered+p.Wire
 	if l.arrived(p.Wire, &d.budget, now); l.due.request {
-		if d.answers.grown(l.brought, d.budget.rate, now); !f.sending {
+		if d.answers.grown(l.brought, now); !f.sending {
 			d.answers.ended(l.brought)
 		}
 	}
@@ -116,7 +117,7 @@ func (f *flow) cost(a ask, d *download, now shaper.Instant) shaper.Bytes {
 // sent books an upload packet as it leaves, and returns its cost.
 func (f *flow) sent(a ask, d *download, now shaper.Instant) shaper.Bytes {
 	l := &f.ledger
-	l.settle(&d.budget, now)
+	l.advance(&d.budget, now)
 	// An answer may end in a full packet. Then only silence tells that the server has finished.
 	if f.sending && f.prompted != 0 && d.budget.hadRoom(f.prompted.Add(l.rtt*5/4), now) {
 		f.sending = false
@@ -126,7 +127,11 @@ func (f *flow) sent(a ask, d *download, now shaper.Instant) shaper.Bytes {
 	if cost == 0 {
 		return 0
 	}
-	d.budget.asked(cost, a.kind, now)
+	if a.kind == more && !l.settled() {
+		d.budget.asked(d.haste.discount(cost), a.kind, now)
+	} else {
+		d.budget.asked(cost, a.kind, now)
+	}
 	switch l.this.owed += cost; {
 	case f.sending:
 		if l.this.acked += a.acked; f.prompted == 0 {

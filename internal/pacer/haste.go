@@ -17,7 +17,8 @@ const (
 )
 
 // haste keeps a queue from standing in the hold, where no AQM sees it and senders' windows would grow without
-// end. It makes acknowledgements cheaper until the line is full, so that the queue moves into our scheduler.
+// end. Estimates that run a little high are enough for that. So haste makes the acknowledgements of flows that
+// have not settled cheaper, until the line is full and the queue moves into our scheduler.
 type haste struct {
 	part    float64
 	updated shaper.Instant

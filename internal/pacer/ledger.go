@@ -13,6 +13,10 @@ const (
 	// What is kept of a gain's past at each round. The quick one sees slow start end, and the steady
 	// one sees through the lumps of a sender that paces. The lower of them counts.
 	quickMemory, steadyMemory = 0.25, 0.8
+
+	// A flow has settled once it has sent for settleFor, and its steady gain is below settledGain.
+	settleFor   = 2 * time.Second
+	settledGain = 1.25
 )
 
 // gain is a running estimate of the bytes brought for each byte acknowledged. It begins at slow start's.
@@ -46,18 +50,28 @@ type ledger struct {
 	this, due     round
 	brought       shaper.Bytes // in this round
 	quick, steady gain
+	since         shaper.Instant // when it began to send without a pause; 0 if it has not
 }
 
 // roundTrip errs on the short side: with a long one, what comes on time would be taken for unasked.
 func (l *ledger) roundTrip() time.Duration { return l.rtt * 9 / 10 }
 
+// settled flows are charged just what they acknowledge, which cannot exceed our rate. So on their own they are never
+// held, and their growth meets our AQM as it would without pacing.
+func (l *ledger) settled() bool {
+	return l.since != 0 && l.began.Sub(l.since) > settleFor && l.steady.value() < settledGain
+}
+
 // forAcked returns what an acknowledgement of n bytes should bring.
 func (l *ledger) forAcked(n shaper.Bytes) shaper.Bytes {
+	if l.settled() {
+		return n
+	}
 	return shaper.Bytes(float64(n) * min(l.quick.value(), l.steady.value()))
 }
 
-// settle starts a new round, if the time has come.
-func (l *ledger) settle(b *budget, now shaper.Instant) {
+// advance starts a new round, if the time has come.
+func (l *ledger) advance(b *budget, now shaper.Instant) {
 	if l.rtt == 0 || now.Sub(l.began) < l.roundTrip() {
 		return
 	}
@@ -77,14 +91,20 @@ func (l *ledger) settle(b *budget, now shaper.Instant) {
 
 // arrived books data that has come.
 func (l *ledger) arrived(n shaper.Bytes, b *budget, now shaper.Instant) {
-	l.settle(b, now)
+	l.advance(b, now)
 	paid := min(n, l.due.owed)
 	l.brought, l.due.owed = l.brought+n, l.due.owed-paid
-	b.unasked(n-paid, now)
+	if l.since == 0 {
+		l.since = now
+	}
+	if !l.settled() {
+		b.unasked(n-paid, now)
+	}
 }
 
 // ranDry refunds all that is owed, except for a request that the server has yet to see.
 func (l *ledger) ranDry(b *budget) {
+	l.since = 0
 	b.refund(l.due.owed)
 	if l.due.owed, l.due.acked = 0, 0; !l.this.request {
 		b.refund(l.this.owed)

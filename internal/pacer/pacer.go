@@ -152,7 +152,7 @@ func (p *Pacer) hasten(now shaper.Instant) {
 	if !p.turns.empty() {
 		waited = now.Sub(p.turns.oldest().since)
 	}
-	p.budget.haste.update(waited, p.budget.hadRoom(now.Add(-2*standing), now), now)
+	p.haste.update(waited, p.budget.hadRoom(now.Add(-2*standing), now), now)
 }
 
 // letGo releases a flow's first packet.

@@ -2,6 +2,7 @@ package pacer
 
 import (
 	"bytes"
+	"slices"
 	"testing"
 	"time"
 
@@ -225,7 +226,7 @@ func finishing(quic bool, times int) time.Duration {
 			c.seq = 0
 			c.send(300)
 		}
-		r.run(100 * ms)
+		r.run(60 * ms)
 	}
 	for r.Due() != shaper.Never {
 		r.run(ms)
@@ -235,7 +236,7 @@ func finishing(quic bool, times int) time.Duration {
 
 func TestARequestThatIsSentAgainIsChargedOnce(t *testing.T) {
 	for _, quic := range []bool{false, true} {
-		if once, thrice := finishing(quic, 1), finishing(quic, 3); once != thrice || once < 300*ms {
+		if once, thrice := finishing(quic, 1), finishing(quic, 3); once != thrice || once < 200*ms {
 			t.Errorf("QUIC %v: %v, and %v with repeats", quic, once, thrice)
 		}
 	}
@@ -252,7 +253,7 @@ func TestDevicesTakeTurnsByWeight(t *testing.T) {
 	askAll(heavy)
 	var left [4]int
 	r.left = func(p *sched.Packet) { left[p.Device]++ }
-	if r.run(700 * ms); min(left[1], left[2]) < 9 || max(left[1], left[2]) > 11 || left[3] < 19 || left[3] > 22 {
+	if r.run(560 * ms); min(left[1], left[2]) < 9 || max(left[1], left[2]) > 11 || left[3] < 19 || left[3] > 22 {
 		t.Errorf("the devices got %v turns", left[1:])
 	}
 }
@@ -287,6 +288,48 @@ func TestAFlowIsPacedOnlyInCompany(t *testing.T) {
 	}
 }
 
+// crowd plays flows that each send a packet for each that is acknowledged, through a shaper at the rate.
+// It returns how many acknowledgements are held after each second.
+func crowd(flows, window, seconds int) (waiting []int) {
+	const rate, tick = 20 * shaper.Mbit, 600 * time.Microsecond // a packet's time
+	r := newRig(rate)
+	conns := r.opened(flows, 1)
+	type delivery struct {
+		at shaper.Instant
+		to *conn
+	}
+	var coming []delivery
+	var queued []*conn
+	for _, c := range slices.Repeat(conns, window) {
+		coming = append(coming, delivery{r.now, c})
+	}
+	r.left = func(p *sched.Packet) {
+		coming = append(coming, delivery{r.now.Add(rtt), conns[p.Info.SrcPort-1025]})
+	}
+	for range seconds {
+		for range time.Second / tick {
+			for n := 0; n < 2 && len(coming) > 0 && coming[0].at <= r.now; n++ {
+				coming[0].to.arrive(mss)
+				coming, queued = coming[1:], append(queued, coming[0].to)
+			}
+			if len(queued) > 0 {
+				queued[0].ack += mss
+				queued[0].send(0)
+				queued = queued[1:]
+			}
+			r.run(tick)
+		}
+		waiting = append(waiting, r.Status(r.now).WaitingPackets)
+	}
+	return waiting
+}
+
+func TestAQueueDoesNotStandInTheHold(t *testing.T) {
+	if waiting := crowd(8, 50, 8); waiting[0] == 0 || waiting[7] > 0 {
+		t.Errorf("%v are held", waiting)
+	}
+}
+
 func TestAFloodCannotShutRequestsOut(t *testing.T) {
 	r := newRig(20 * shaper.Mbit)
 	conns, flood := r.opened(11, 1), r.conn("198.51.100.2:5000").up.Reverse().Sized(5000)
@@ -300,7 +343,7 @@ func TestAFloodCannotShutRequestsOut(t *testing.T) {
 		t.Error("a lone request waits")
 	}
 	askAll(conns[1:])
-	if pour(750 * ms); r.Due() != shaper.Never {
+	if pour(600 * ms); r.Due() != shaper.Never {
 		t.Errorf("requests got less than a quarter of the line: %+v", r.Status(r.now))
 	}
 }
@@ -308,13 +351,13 @@ func TestAFloodCannotShutRequestsOut(t *testing.T) {
 func TestStatusTellsWhatIsHeldAndForHowLong(t *testing.T) {
 	r := newRig(20 * shaper.Mbit)
 	askAll(r.opened(11, 1))
-	if s := r.Status(r.now); s.WaitingPackets != 10 || s.WaitingBytes != 10*340 || s.HeldPackets != 0 {
+	if s := r.Status(r.now); s.WaitingPackets != 9 || s.WaitingBytes != 9*340 || s.HeldPackets != 0 {
 		t.Errorf("at first: %+v", s)
 	}
 	var longest, total time.Duration
 	r.left = func(p *sched.Packet) { longest, total = r.now.Sub(p.Arrived), total+r.now.Sub(p.Arrived) }
 	r.run(time.Second)
-	if s := r.Status(r.now); s.WaitingPackets != 0 || s.HeldPackets != 10 || s.HeldSeconds != total.Seconds() || int(s.LongestHoldMS) != int(longest/ms) {
+	if s := r.Status(r.now); s.WaitingPackets != 0 || s.HeldPackets != 9 || s.HeldSeconds != total.Seconds() || int(s.LongestHoldMS) != int(longest/ms) {
 		t.Errorf("after holds of up to %v, and %v in all: %+v", longest, total, s)
 	}
 	if s := r.Status(r.now.Add(2 * time.Minute)); s.LongestHoldMS != 0 {

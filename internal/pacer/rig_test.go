@@ -114,8 +114,13 @@ func (c *conn) next(size int) *sched.Packet {
 
 func (c *conn) send(size int) (waits bool) { return c.offer(c.next(size), false) }
 
-func (c *conn) receive(size int) {
+// arrive shows the pacer a packet that has yet to reach the client.
+func (c *conn) arrive(size int) {
 	c.Arrived(c.build(c.up.Reverse(), layers.TCP{ACK: true, PSH: size < mss, Seq: c.ack, Ack: c.seq}, size, shortHeader), c.now)
+}
+
+func (c *conn) receive(size int) {
+	c.arrive(size)
 	c.ack += uint32(size)
 }
 
