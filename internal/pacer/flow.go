@@ -127,7 +127,7 @@ func (f *flow) sent(a ask, d *download, now shaper.Instant) shaper.Bytes {
 	if cost == 0 {
 		return 0
 	}
-	if a.kind == more && !l.settled() {
+	if a.kind == more && !l.settled {
 		d.budget.asked(d.haste.discount(cost), a.kind, now)
 	} else {
 		d.budget.asked(cost, a.kind, now)

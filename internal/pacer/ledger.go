@@ -14,9 +14,12 @@ const (
 	// one sees through the lumps of a sender that paces. The lower of them counts.
 	quickMemory, steadyMemory = 0.25, 0.8
 
-	// A flow has settled once it has sent for settleFor, and its steady gain is below settledGain.
-	settleFor   = 2 * time.Second
-	settledGain = 1.25
+	// A flow has settled once it has sent for settleFor or settleRounds, and its steady gain is below settledGain.
+	// It starts afresh at a request, or after restartAfter with no data.
+	settleFor    = 2 * time.Second
+	settleRounds = 50
+	settledGain  = 1.25
+	restartAfter = time.Second
 )
 
 // gain is a running estimate of the bytes brought for each byte acknowledged. It begins at slow start's.
@@ -50,21 +53,19 @@ type ledger struct {
 	this, due     round
 	brought       shaper.Bytes // in this round
 	quick, steady gain
-	since         shaper.Instant // when it began to send without a pause; 0 if it has not
+
+	// A settled flow is charged just what it acknowledges, which cannot exceed our rate. So on their own
+	// such flows are never held, and their growth meets our AQM as it would without pacing.
+	settled     bool
+	since, last shaper.Instant // its first and its latest data
 }
 
 // roundTrip errs on the short side: with a long one, what comes on time would be taken for unasked.
 func (l *ledger) roundTrip() time.Duration { return l.rtt * 9 / 10 }
 
-// settled flows are charged just what they acknowledge, which cannot exceed our rate. So on their own they are never
-// held, and their growth meets our AQM as it would without pacing.
-func (l *ledger) settled() bool {
-	return l.since != 0 && l.began.Sub(l.since) > settleFor && l.steady.value() < settledGain
-}
-
 // forAcked returns what an acknowledgement of n bytes should bring.
 func (l *ledger) forAcked(n shaper.Bytes) shaper.Bytes {
-	if l.settled() {
+	if l.settled {
 		return n
 	}
 	return shaper.Bytes(float64(n) * min(l.quick.value(), l.steady.value()))
@@ -85,6 +86,7 @@ func (l *ledger) advance(b *budget, now shaper.Instant) {
 	if l.due.acked > 0 && !l.due.request {
 		l.quick.add(l.brought, l.due.acked, quickMemory)
 		l.steady.add(l.brought, l.due.acked, steadyMemory)
+		l.settled = l.settled || l.last.Sub(l.since) > min(settleFor, settleRounds*l.rtt) && l.steady.value() < settledGain
 	}
 	l.began, l.due, l.this, l.brought = now, l.this, round{}, 0
 }
@@ -94,17 +96,17 @@ func (l *ledger) arrived(n shaper.Bytes, b *budget, now shaper.Instant) {
 	l.advance(b, now)
 	paid := min(n, l.due.owed)
 	l.brought, l.due.owed = l.brought+n, l.due.owed-paid
-	if l.since == 0 {
-		l.since = now
+	if l.due.request || now.Sub(l.last) > restartAfter {
+		l.settled, l.since = false, now
 	}
-	if !l.settled() {
+	l.last = now
+	if !l.settled {
 		b.unasked(n-paid, now)
 	}
 }
 
 // ranDry refunds all that is owed, except for a request that the server has yet to see.
 func (l *ledger) ranDry(b *budget) {
-	l.since = 0
 	b.refund(l.due.owed)
 	if l.due.owed, l.due.acked = 0, 0; !l.this.request {
 		b.refund(l.this.owed)

@@ -330,6 +330,37 @@ func TestAQueueDoesNotStandInTheHold(t *testing.T) {
 	}
 }
 
+// A fast server that is limited by its send buffer answers in lumps, each of which ends in a short packet.
+// Charged both when they are asked for and when they come, those would get only four fifths of the rate.
+func TestALumpyDownloadSettlesAndIsChargedOnce(t *testing.T) {
+	r := newRig(20 * shaper.Mbit)
+	c := r.opened(1, 1)[0]
+	lump := func(packets int) {
+		for i := range packets {
+			c.receive(mss - (i+1)/packets)
+			c.send(0)
+			r.run(ms)
+		}
+	}
+	for range 20 {
+		lump(200)
+	}
+	r.run(5 * rtt)
+	before := r.budget.line.Next()
+	if c.receive(mss); r.budget.line.Next() != before {
+		t.Error("a late packet was charged again")
+	}
+	c.receive(100)
+	c.send(300)
+	r.run(rtt)
+	for range 100 {
+		c.receive(mss)
+	}
+	if ahead := r.budget.line.Next().Sub(r.now); ahead < burst {
+		t.Errorf("a new request's burst puts the clock only %v ahead", ahead)
+	}
+}
+
 func TestAFloodCannotShutRequestsOut(t *testing.T) {
 	r := newRig(20 * shaper.Mbit)
 	conns, flood := r.opened(11, 1), r.conn("198.51.100.2:5000").up.Reverse().Sized(5000)
