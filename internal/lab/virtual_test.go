@@ -97,7 +97,7 @@ func TestPacingKeepsTheISPsQueueShort(t *testing.T) {
 		label := "cubic " + page.Name
 		waited, without := mean(label, "confucius", "bystander_p99_ms"), mean(label, testbed.Unpaced, "bystander_p99_ms")
 		slower := mean(label, "confucius", "page_ms") / mean(label, testbed.Unpaced, "page_ms")
-		if waited > 40 || waited > without/2 || slower > 1.2 {
+		if waited > without/4 || slower > 1.2 {
 			t.Errorf("%s: the bystander waits %.0f ms, and %.0f without pacing; the page takes %.2f times as long", label, waited, without, slower)
 		}
 	}

@@ -14,11 +14,15 @@ const (
 	// burst is the queue that the ISP is allowed.
 	burst = 15 * time.Millisecond
 
-	// Whatever arrives unasked, what is asked for may still have this part of the rate. A flood then cannot shut it out.
+	// Whatever arrives unasked, what is asked for may still have this part of the rate.
 	leastShare = 0.25
 
 	// maxDebt bounds how far the clock runs ahead. It is about the deepest queue that an ISP has.
 	maxDebt = 500 * time.Millisecond
+
+	// Flows that cannot be paced are a flood once they alone are this far ahead of the clock. The ISP's queue
+	// is then full, or the ISP is far faster than we are. Holding the others would help in neither case.
+	floodFrom = 100 * time.Millisecond
 
 	// maxRefund bounds what is kept of refunds. The gap that they stand for has mostly passed, so they may add this much to the ISP's queue.
 	maxRefund = 20 * time.Millisecond
@@ -29,11 +33,12 @@ const (
 
 // budget decides when more may be asked for.
 type budget struct {
-	rate     shaper.Rate
-	line     shaper.Clock   // all that will come
-	floor    shaper.Clock   // the last thing asked for, at leastShare
-	lone     shaper.Instant // from when a request is not one of a crowd
-	refunded shaper.Bytes
+	rate      shaper.Rate
+	line      shaper.Clock   // all that will come
+	floor     shaper.Clock   // the last thing asked for, at leastShare
+	lone      shaper.Instant // from when a request is not one of a crowd
+	refunded  shaper.Bytes
+	strangers shaper.Clock // what has come of flows that are not followed
 
 	arrivals shaper.Clock   // what has come, at the shaper's own rate
 	room     shaper.Instant // when the line last had some
@@ -46,6 +51,7 @@ func (b *budget) setRate(rate shaper.Rate, now shaper.Instant) {
 	}
 	b.rate = rate
 	b.line.SetRate(rate.Times(overdrive))
+	b.strangers.SetRate(rate.Times(overdrive))
 	b.floor.SetRate(rate.Times(leastShare))
 	b.arrivals.SetRate(rate)
 }
@@ -84,6 +90,17 @@ func (b *budget) unasked(n shaper.Bytes, now shaper.Instant) {
 	if n > 0 {
 		book(&b.line, n, now, maxDebt)
 	}
+}
+
+// unfollowed books the bytes of a flow that cannot be paced.
+func (b *budget) unfollowed(n shaper.Bytes, now shaper.Instant) {
+	b.unasked(n, now)
+	book(&b.strangers, n, now, 2*floodFrom)
+}
+
+// futile reports whether there is nothing to be gained by holding packets.
+func (b *budget) futile(now shaper.Instant) bool {
+	return b.rate == shaper.Unlimited || b.strangers.Next() > now.Add(floodFrom)
 }
 
 // refund takes back bytes that will not come.

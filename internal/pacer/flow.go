@@ -46,8 +46,8 @@ type flow struct {
 
 // arrived books a download packet.
 func (f *flow) arrived(p *sched.Packet, d *download, now shaper.Instant) {
-	f.time(p, now)
-	if f.heard = true; !f.download(p) {
+	f.timeRoundTrip(p, now)
+	if f.heard = true; !f.readDownload(p) {
 		d.budget.unasked(p.Wire, now)
 		return
 	}
@@ -63,8 +63,8 @@ func (f *flow) arrived(p *sched.Packet, d *download, now shaper.Instant) {
 	}
 }
 
-// time takes the round trip from the handshake. That may have met a queue, so TCP's requests are timed too.
-func (f *flow) time(p *sched.Packet, now shaper.Instant) {
+// timeRoundTrip goes by the handshake. That may have met a queue, so TCP's requests are timed too.
+func (f *flow) timeRoundTrip(p *sched.Packet, now shaper.Instant) {
 	if f.opened != 0 {
 		f.ledger.rtt, f.opened = max(now.Sub(f.opened), leastRTT), 0
 	} else if f.requested != 0 && p.Info.IsTCP() && tcpOf(p).AckNumber() == f.seq {
@@ -80,7 +80,7 @@ func (f *flow) read(p *sched.Packet, now shaper.Instant) ask {
 			f.opened = now
 		}
 	}
-	a := f.upload(p)
+	a := f.readUpload(p)
 	if a.kind.isRequest() && f.queue.first == nil {
 		f.exchange(f.ledger.rtt, now)
 	}

@@ -81,7 +81,7 @@ func (p *Pacer) Arrived(packet *sched.Packet, now shaper.Instant) {
 		}
 	} else {
 		p.company.saw(nil, now)
-		p.budget.unasked(packet.Wire, now)
+		p.budget.unfollowed(packet.Wire, now)
 	}
 	p.reschedule(now)
 }
@@ -101,7 +101,7 @@ func (p *Pacer) Hold(packet *sched.Packet, urgent bool, now shaper.Instant) bool
 	defer p.reschedule(now)
 	p.hasten(now)
 	a := f.read(packet, now)
-	if urgent || len(packet.Data) > maxHeldSize || p.budget.rate == shaper.Unlimited {
+	if urgent || len(packet.Data) > maxHeldSize || p.budget.futile(now) {
 		a.kind = hurried
 	}
 	free := f.cost(a, &p.download, now) == 0

@@ -99,6 +99,7 @@ func TestEveryPacketLeavesInOrderAndInTime(t *testing.T) {
 func TestMoreFlowsDevicesAndPacketsThanFitGoOnUnheld(t *testing.T) {
 	r := newRig(shaper.Mbit)
 	conns := r.opened(2*maxFlows, 1)
+	r.run(time.Second) // or the handshakes that found no slot would count as a flood
 	a, most := newAudit(t, r), 0
 	for range 3 {
 		for i, c := range conns {
@@ -169,6 +170,16 @@ func TestOnlyRequestsForDownloadsWait(t *testing.T) {
 		}},
 		"a game over TCP":  {false, game(false)},
 		"a game over QUIC": {false, game(true)},
+		"the feedback of a call over TCP": {false, func(r *rig) try {
+			c := r.opened(1, 1)[0]
+			for range 20 { // frames
+				for _, size := range []int{1100, 1100, mss, 750, 1100, 300} {
+					c.receive(size)
+				}
+				r.run(30 * ms)
+			}
+			return func() bool { return c.send(120) }
+		}},
 		"an upload, to its last packet": {false, func(r *rig) try {
 			c := r.opened(1, 1)[0]
 			return func() (waits bool) {
@@ -361,21 +372,40 @@ func TestALumpyDownloadSettlesAndIsChargedOnce(t *testing.T) {
 	}
 }
 
-func TestAFloodCannotShutRequestsOut(t *testing.T) {
-	r := newRig(20 * shaper.Mbit)
-	conns, flood := r.opened(11, 1), r.conn("198.51.100.2:5000").up.Reverse().Sized(5000)
-	pour := func(d time.Duration) {
-		for range d / ms {
-			r.Arrived(r.packet(flood, 2), r.now)
-			r.run(ms)
-		}
+// pour has a flow that cannot be paced arrive at a rate.
+func (r *rig) pour(rate shaper.Rate, d time.Duration) {
+	packet := r.conn("198.51.100.2:5000").up.Reverse().Sized(int(rate.BytesIn(ms)))
+	for range d / ms {
+		r.Arrived(r.packet(packet, 2), r.now)
+		r.run(ms)
 	}
-	if pour(time.Second); conns[0].send(300) {
+}
+
+func TestAStreamThatFillsTheLineCannotShutRequestsOut(t *testing.T) {
+	const rate = 20 * shaper.Mbit
+	r := newRig(rate)
+	conns := r.opened(11, 1)
+	if r.pour(rate.Times(1.1), time.Second); conns[0].send(300) {
 		t.Error("a lone request waits")
 	}
-	askAll(conns[1:])
-	if pour(600 * ms); r.Due() != shaper.Never {
+	if askAll(conns[1:]); r.Due() == shaper.Never {
+		t.Error("a crowd does not wait")
+	}
+	if r.pour(rate, 600*ms); r.Due() != shaper.Never {
 		t.Errorf("requests got less than a quarter of the line: %+v", r.Status(r.now))
+	}
+}
+
+func TestNothingIsHeldDuringAFlood(t *testing.T) {
+	r := newRig(20 * shaper.Mbit)
+	during, after := r.opened(10, 1), r.opened(10, 1)
+	r.pour(40*shaper.Mbit, time.Second)
+	if askAll(during); r.Due() != shaper.Never {
+		t.Errorf("during it: %+v", r.Status(r.now))
+	}
+	r.run(time.Second)
+	if askAll(after); r.Due() == shaper.Never {
+		t.Error("nothing is held after it")
 	}
 }
 

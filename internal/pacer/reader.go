@@ -41,6 +41,9 @@ const (
 	// more exchanges than full packets in answer.
 	conversationFrom, maxExchanges = 5, 20
 
+	// A flow is a stream, such as a call that has had to use TCP, while it has brought this many more short packets than full ones.
+	streamFrom, maxShorts = 40, 80
+
 	tlsHandshake = 0x16 // the first byte of such a record
 	longHeader   = 0x80 // in the first byte of QUIC's handshake packets
 
@@ -73,6 +76,7 @@ type reader struct {
 	fullWire   shaper.Bytes // and that packet's size
 	sending    bool         // the server has more, as far as can be told
 	unanswered shaper.Bytes // has come, and is not yet acknowledged
+	shorts     int8
 
 	// Of the upload.
 	seen       bool // seq and ack are set
@@ -80,12 +84,12 @@ type reader struct {
 	spoke      bool // it has had data
 	greeting   bool // that was a TLS hello, and no answer has come
 	fullInARow uint8
-	exchanges  uint8
+	exchanges  int8
 	exchanged  shaper.Instant
 }
 
-// download reads a packet, and reports whether it has data. A short one ends what the server had to send.
-func (r *reader) download(p *sched.Packet) (data bool) {
+// readDownload reads a packet, and reports whether it has data. A short one ends what the server had to send.
+func (r *reader) readDownload(p *sched.Packet) (data bool) {
 	payload := p.Data[p.Info.Payload:]
 	var last bool
 	if size := len(payload); p.Info.IsTCP() {
@@ -98,8 +102,10 @@ func (r *reader) download(p *sched.Packet) (data bool) {
 	if len(payload) > r.full {
 		r.full, r.fullWire = len(payload), p.Wire
 	}
-	if len(payload) >= leastFull && r.exchanges > 0 {
-		r.exchanges--
+	if len(payload) >= leastFull {
+		r.exchanges, r.shorts = max(r.exchanges-1, 0), max(r.shorts-1, 0)
+	} else if data {
+		r.shorts = min(r.shorts+1, maxShorts)
 	}
 	if data {
 		r.sending, r.unanswered, r.greeting = !last, r.unanswered+p.Wire, false
@@ -107,12 +113,12 @@ func (r *reader) download(p *sched.Packet) (data bool) {
 	return data
 }
 
-// upload says what a packet asks for.
-func (r *reader) upload(p *sched.Packet) (a ask) {
+// readUpload says what a packet asks for.
+func (r *reader) readUpload(p *sched.Packet) (a ask) {
 	if payload := p.Data[p.Info.Payload:]; p.Info.IsTCP() {
-		a = r.uploadTCP(tcpOf(p), payload)
+		a = r.readTCP(tcpOf(p), payload)
 	} else {
-		a = r.uploadQUIC(payload)
+		a = r.readQUIC(payload)
 	}
 	a.acked = min(a.acked, r.unanswered)
 	if r.unanswered -= a.acked; !r.sending {
@@ -121,7 +127,7 @@ func (r *reader) upload(p *sched.Packet) (a ask) {
 	return a
 }
 
-func (r *reader) uploadTCP(h header.TCP, payload []byte) ask {
+func (r *reader) readTCP(h header.TCP, payload []byte) ask {
 	if h.Flags().Intersects(header.TCPFlagSyn | tcpEnds) {
 		return ask{kind: hurried}
 	}
@@ -152,9 +158,9 @@ func (r *reader) uploadTCP(h header.TCP, payload []byte) ask {
 	return a
 }
 
-// uploadQUIC goes by sizes, as all else is hidden. Receivers acknowledge every second packet or, later,
+// readQUIC goes by sizes, as all else is hidden. Receivers acknowledge every second packet or, later,
 // about every tenth. Taking a quarter of what is unanswered comes to the right mean for both.
-func (r *reader) uploadQUIC(payload []byte) ask {
+func (r *reader) readQUIC(payload []byte) ask {
 	a := ask{kind: more, acked: max(2*r.fullWire, r.unanswered/4)}
 	switch long := len(payload) > 0 && payload[0]&longHeader != 0; {
 	case long && r.full == 0:
@@ -187,5 +193,7 @@ func (r *reader) exchange(rtt time.Duration, now shaper.Instant) {
 	}
 }
 
-// fetches reports whether the flow is there to download, and not to upload or to converse.
-func (r *reader) fetches() bool { return r.fullInARow < uploadFrom && r.exchanges <= conversationFrom }
+// fetches reports whether the flow is there to download, and not to upload, converse or stream.
+func (r *reader) fetches() bool {
+	return r.fullInARow < uploadFrom && r.exchanges <= conversationFrom && r.shorts <= streamFrom
+}
