@@ -3,7 +3,6 @@ package twoway
 import (
 	"time"
 
-	"confucius-gw/conf"
 	"confucius-gw/sched"
 	"confucius-gw/shaper"
 )
@@ -21,9 +20,6 @@ type Gate struct {
 	pool     sched.Pool // for Zhuge's reports, and the feedback that they replace
 	out      []*sched.Packet
 }
-
-// Configure applies a config. Flush must have been called first.
-func (g *Gate) Configure(cfg *conf.Config) { g.configure(cfg) }
 
 // Offer takes a packet from the LAN, and returns those that may go on, in order. That is usually the packet alone.
 // Like the other methods' results, the slice lasts until the next call.

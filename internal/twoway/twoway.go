@@ -28,7 +28,8 @@ type shared struct {
 	pacing, tapping bool
 }
 
-func (s *shared) configure(cfg *conf.Config) {
+// Configure applies a config to one seam. A Gate must have been flushed first.
+func (s *shared) Configure(cfg *conf.Config) {
 	s.pacing, s.tapping = paces(cfg), autorate.Wanted(cfg)
 	s.zhuge.SetExtension(cfg.Zhuge.TWCCExtension)
 }

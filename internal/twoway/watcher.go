@@ -1,7 +1,6 @@
 package twoway
 
 import (
-	"confucius-gw/conf"
 	"confucius-gw/internal/zhuge"
 	"confucius-gw/sched"
 	"confucius-gw/shaper"
@@ -14,9 +13,6 @@ type Watcher struct{ shared }
 type Queue interface {
 	Ahead(*sched.Packet) zhuge.Queue
 }
-
-// Configure applies a config.
-func (w *Watcher) Configure(cfg *conf.Config) { w.configure(cfg) }
 
 // SetRate is told the download's rate.
 func (w *Watcher) SetRate(rate shaper.Rate, now shaper.Instant) { w.pacer.SetRate(rate, now) }
