@@ -58,7 +58,7 @@ KIT = $(DIST)/bench-$(ARCH)
 bench-kit: $(DIST)/confucius-gw-linux-$(ARCH)
 	install -D $< $(KIT)/confucius-gw
 	install packaging/run-benchmarks $(KIT)/run
-	GOOS=linux GOARCH=$(ARCH:armv7=arm) GOARM=7 go test -c -ldflags '-s -w' -o $(KIT)/ ./integration ./internal/pipeline
+	GOOS=linux GOARCH=$(ARCH:armv7=arm) GOARM=7 go test -c -ldflags '-s -w' -o $(KIT)/ ./integration ./internal/engine
 
 soak:
 	@scripts/install-packages test

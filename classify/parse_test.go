@@ -15,7 +15,7 @@ import (
 	"pgregory.net/rapid"
 
 	"confucius-gw/classify"
-	"confucius-gw/internal/replay"
+	"confucius-gw/internal/lab/replay"
 	"confucius-gw/internal/testkit"
 )
 

@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"confucius-gw/classify"
-	"confucius-gw/internal/textfile"
+	"confucius-gw/internal/host/textfile"
 	"confucius-gw/sched"
 	"confucius-gw/shaper"
 )

@@ -12,7 +12,7 @@ import (
 	"github.com/BurntSushi/toml"
 
 	"confucius-gw/classify"
-	"confucius-gw/internal/textfile"
+	"confucius-gw/internal/host/textfile"
 )
 
 // Load reads and validates a config file.

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"confucius-gw/internal/lab/testbed"
-	"confucius-gw/internal/status"
+	"confucius-gw/internal/observe/status"
 )
 
 // bloatedHome has a deep queue each way, and routers beyond it.

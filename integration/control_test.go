@@ -16,7 +16,7 @@ import (
 
 	"confucius-gw/internal/lab/testbed"
 	"confucius-gw/internal/lab/traffic"
-	"confucius-gw/internal/status"
+	"confucius-gw/internal/observe/status"
 )
 
 const (

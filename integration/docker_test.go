@@ -2,7 +2,7 @@ package integration
 
 import (
 	"confucius-gw/internal/lab/traffic"
-	"confucius-gw/internal/status"
+	"confucius-gw/internal/observe/status"
 	"confucius-gw/shaper"
 	"encoding/json"
 	"errors"

@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"confucius-gw/internal/status"
+	"confucius-gw/internal/observe/status"
 )
 
 func onGateway(script string) func(*home) { return func(h *home) { h.sh(h.Gateway, script) } }

@@ -13,7 +13,7 @@ import (
 	"testing"
 
 	"confucius-gw/internal/lab/traffic"
-	"confucius-gw/internal/status"
+	"confucius-gw/internal/observe/status"
 )
 
 // commandsUnder returns the shell blocks of one section of a page of the manual.

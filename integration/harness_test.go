@@ -19,7 +19,7 @@ import (
 
 	"confucius-gw/internal/lab/testbed"
 	"confucius-gw/internal/lab/traffic"
-	"confucius-gw/internal/status"
+	"confucius-gw/internal/observe/status"
 	"confucius-gw/internal/testkit"
 	"confucius-gw/shaper"
 )

@@ -12,7 +12,7 @@ import (
 
 	"confucius-gw/internal/lab/testbed"
 	"confucius-gw/internal/lab/traffic"
-	"confucius-gw/internal/status"
+	"confucius-gw/internal/observe/status"
 )
 
 // relink puts a new "wan" on each end of the cable.

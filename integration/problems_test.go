@@ -7,8 +7,8 @@ import (
 	"testing"
 	"time"
 
-	"confucius-gw/internal/selfcheck"
-	"confucius-gw/internal/status"
+	"confucius-gw/internal/host/selfcheck"
+	"confucius-gw/internal/observe/status"
 )
 
 func TestTrafficThatGoesPastIsReportedWithItsCause(t *testing.T) {

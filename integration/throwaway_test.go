@@ -10,7 +10,7 @@ import (
 	"strings"
 	"testing"
 
-	"confucius-gw/internal/status"
+	"confucius-gw/internal/observe/status"
 )
 
 func TestTheClockIsStepped(t *testing.T) {

@@ -13,7 +13,7 @@ import (
 	"confucius-gw/conf"
 	"confucius-gw/internal/lab/testbed"
 	"confucius-gw/internal/lab/traffic"
-	"confucius-gw/internal/status"
+	"confucius-gw/internal/observe/status"
 	"confucius-gw/shaper"
 )
 

@@ -10,7 +10,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"confucius-gw/internal/routes"
+	"confucius-gw/internal/host/routes"
 )
 
 // CheckPrivileges says what to do if the process lacks CAP_NET_ADMIN.

@@ -10,7 +10,7 @@ import (
 
 	"github.com/vishvananda/netlink"
 
-	"confucius-gw/internal/routes"
+	"confucius-gw/internal/host/routes"
 )
 
 // Site is where a detour meets the WAN.

@@ -7,8 +7,8 @@ import (
 	"os"
 
 	"confucius-gw/conf"
-	"confucius-gw/internal/autorate"
-	"confucius-gw/internal/replay"
+	"confucius-gw/internal/lab/replay"
+	"confucius-gw/internal/line/search"
 )
 
 func remark(lines []string) {
@@ -80,7 +80,7 @@ func runReplay(_ context.Context, args []string) error {
 	if err != nil {
 		return fmt.Errorf("%s: %w", operands[0], err)
 	}
-	if autorate.Wanted(&cfg) {
+	if search.Wanted(&cfg) {
 		remark([]string{"a rate of auto is taken as its max_rate, by default unlimited; give -down and -up to see queues"})
 	}
 	if *asJSON {

@@ -10,10 +10,10 @@ import (
 	"time"
 
 	"confucius-gw/conf"
-	"confucius-gw/internal/control"
-	"confucius-gw/internal/doctor"
 	"confucius-gw/internal/gateway"
-	"confucius-gw/internal/status"
+	"confucius-gw/internal/gateway/control"
+	"confucius-gw/internal/host/doctor"
+	"confucius-gw/internal/observe/status"
 )
 
 func shape(ctx context.Context, args []string) error {

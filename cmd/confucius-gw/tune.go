@@ -9,10 +9,10 @@ import (
 	"time"
 
 	"confucius-gw/conf"
-	"confucius-gw/internal/control"
 	"confucius-gw/internal/gateway"
-	"confucius-gw/internal/status"
-	"confucius-gw/internal/tune"
+	"confucius-gw/internal/gateway/control"
+	"confucius-gw/internal/line/tune"
+	"confucius-gw/internal/observe/status"
 	"confucius-gw/shaper"
 )
 

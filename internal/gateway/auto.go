@@ -6,16 +6,16 @@ import (
 	"math"
 	"time"
 
-	"confucius-gw/internal/autorate"
-	"confucius-gw/internal/linemeter"
-	"confucius-gw/internal/pipeline"
-	"confucius-gw/internal/poll"
-	"confucius-gw/internal/statefile"
+	"confucius-gw/internal/engine"
+	"confucius-gw/internal/host/poll"
+	"confucius-gw/internal/host/statefile"
+	"confucius-gw/internal/line/meter"
+	"confucius-gw/internal/line/search"
 	"confucius-gw/shaper"
 )
 
 // blindTicks is how long a busy line may give no delay samples before the log says so.
-const blindTicks = int(5 * time.Second / linemeter.Tick)
+const blindTicks = int(5 * time.Second / meter.Tick)
 
 // idleTick saves wake-ups while there is nothing to follow.
 const idleTick = 500 * time.Millisecond
@@ -25,7 +25,7 @@ func (g *Gateway) followLine(ctx context.Context) {
 	var f follower
 	defer f.prober.Close()
 	defer f.flush()
-	for pause := linemeter.Tick; ; pause = f.tick(ctx, g) {
+	for pause := meter.Tick; ; pause = f.tick(ctx, g) {
 		select {
 		case <-ctx.Done():
 			return
@@ -36,20 +36,20 @@ func (g *Gateway) followLine(ctx context.Context) {
 
 // follower is what followLine keeps between ticks.
 type follower struct {
-	prober autorate.Prober
+	prober search.Prober
 	blind  int            // ticks in a row without samples; it stays at blindTicks, so the warning comes once
 	logged [2]shaper.Rate // the capacities last logged
 
 	wan      string // the line that auto is following, or none
 	known    string // the line that memory is of
-	memory   *autorate.Memory
+	memory   *search.Memory
 	unstored bool // the log has said that the memory cannot be written
 }
 
 // tick takes one step, and returns the pause until the next. It holds no lock while it uses the disk or the network.
 func (f *follower) tick(ctx context.Context, g *Gateway) time.Duration {
 	g.mu.Lock()
-	attached, wan, auto, hosts := g.detour != nil, g.wan, autorate.Wanted(&g.cfg), g.cfg.Probes
+	attached, wan, auto, hosts := g.detour != nil, g.wan, search.Wanted(&g.cfg), g.cfg.Probes
 	g.mu.Unlock()
 	if !attached {
 		return idleTick
@@ -83,10 +83,10 @@ func (f *follower) tick(ctx context.Context, g *Gateway) time.Duration {
 	if idle && (!auto || len(hosts) == 0) {
 		return idleTick
 	}
-	return linemeter.Tick
+	return meter.Tick
 }
 
-func (g *Gateway) stepRates() [2]autorate.Verdict {
+func (g *Gateway) stepRates() [2]search.Verdict {
 	verdicts := g.features.Line.Step(poll.Now())
 	for d, v := range verdicts {
 		if l := g.loops[d]; v.Changed {
@@ -96,11 +96,11 @@ func (g *Gateway) stepRates() [2]autorate.Verdict {
 	return verdicts
 }
 
-func (f *follower) log(verdicts *[2]autorate.Verdict) {
+func (f *follower) log(verdicts *[2]search.Verdict) {
 	for d, v := range verdicts {
-		if v.Settled != 0 && !autorate.Same(v.Settled, f.logged[d]) {
+		if v.Settled != 0 && !search.Same(v.Settled, f.logged[d]) {
 			f.logged[d] = v.Settled
-			slog.Info("auto settled on a capacity", "direction", pipeline.Direction(d), "Mbit/s", mbits(v.Settled))
+			slog.Info("auto settled on a capacity", "direction", engine.Direction(d), "Mbit/s", mbits(v.Settled))
 		}
 	}
 	switch {
@@ -121,14 +121,14 @@ func (f *follower) recall(wan string) [2]shaper.Rate {
 		f.wan = wan
 		return f.memory.Latest()
 	}
-	f.wan, f.known, f.memory = wan, wan, autorate.NewMemory(statefile.Directory(), wan)
+	f.wan, f.known, f.memory = wan, wan, search.NewMemory(statefile.Directory(), wan)
 	capacities, err := f.memory.Load(time.Now())
 	if err != nil {
 		slog.Warn("auto starts without the last run's capacity", "cause", err)
 	}
 	for d, capacity := range capacities {
 		if capacity != 0 {
-			slog.Info("auto remembers a capacity", "direction", pipeline.Direction(d), "Mbit/s", mbits(capacity))
+			slog.Info("auto remembers a capacity", "direction", engine.Direction(d), "Mbit/s", mbits(capacity))
 		}
 	}
 	return capacities

@@ -5,7 +5,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"confucius-gw/internal/poll"
+	"confucius-gw/internal/host/poll"
 )
 
 // Waking a thread costs more than moving a packet. So one thread turns both loops until it uses

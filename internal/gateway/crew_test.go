@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"confucius-gw/conf"
-	"confucius-gw/internal/pipeline"
+	"confucius-gw/internal/engine"
 	"confucius-gw/shaper"
 )
 
@@ -31,8 +31,8 @@ func TestASecondThreadComesWithLoadAndLeavesAfterIt(t *testing.T) {
 		t.Fatal(err)
 	}
 	var loops [2]*loop
-	for _, d := range pipeline.Directions {
-		loops[d] = newLoop(pipeline.New(cfg, pipeline.Options{Direction: d}), c.wake)
+	for _, d := range engine.Directions {
+		loops[d] = newLoop(engine.New(cfg, engine.Options{Direction: d}), c.wake)
 	}
 	c.start(loops)
 	defer c.stop()

@@ -8,13 +8,13 @@ import (
 	"time"
 
 	"confucius-gw/conf"
-	"confucius-gw/internal/gauge"
-	"confucius-gw/internal/history"
-	"confucius-gw/internal/lanhost"
-	"confucius-gw/internal/leases"
-	"confucius-gw/internal/pipeline"
-	"confucius-gw/internal/poll"
-	"confucius-gw/internal/status"
+	"confucius-gw/internal/engine"
+	"confucius-gw/internal/host/lanhost"
+	"confucius-gw/internal/host/leases"
+	"confucius-gw/internal/host/poll"
+	"confucius-gw/internal/observe/gauge"
+	"confucius-gw/internal/observe/history"
+	"confucius-gw/internal/observe/status"
 	"confucius-gw/internal/twoway"
 	"confucius-gw/shaper"
 	"confucius-gw/tunnel"
@@ -62,8 +62,8 @@ func New(load func() (conf.Config, error), version string) (*Gateway, error) {
 	if cfg.Listen != "" {
 		g.history = history.New()
 	}
-	for _, d := range pipeline.Directions {
-		g.loops[d] = newLoop(pipeline.New(cfg, pipeline.Options{
+	for _, d := range engine.Directions {
+		g.loops[d] = newLoop(engine.New(cfg, engine.Options{
 			Direction: d, Seed: rand.Uint64(), Lookup: lanhost.NewLine(), Features: g.features,
 		}), crew.wake)
 	}

@@ -3,9 +3,9 @@ package gateway
 import (
 	"time"
 
+	"confucius-gw/internal/engine"
 	"confucius-gw/internal/frame"
-	"confucius-gw/internal/pipeline"
-	"confucius-gw/internal/poll"
+	"confucius-gw/internal/host/poll"
 	"confucius-gw/sched"
 	"confucius-gw/shaper"
 	"confucius-gw/tunnel"
@@ -21,7 +21,7 @@ const (
 
 // loop moves one direction's packets. The thread that turns it owns every field; others go through do.
 type loop struct {
-	pipe     *pipeline.Pipeline
+	pipe     *engine.Pipeline
 	commands chan func(now shaper.Instant)
 	wake     func()
 
@@ -42,7 +42,7 @@ type loop struct {
 	cpu   float64 // its part of a core
 }
 
-func newLoop(pipe *pipeline.Pipeline, wake func()) *loop {
+func newLoop(pipe *engine.Pipeline, wake func()) *loop {
 	l := &loop{pipe: pipe, wake: wake, commands: make(chan func(shaper.Instant), 8)}
 	l.offer = func(p *frame.Packet) {
 		l.offered++

@@ -10,9 +10,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"confucius-gw/conf"
-	"confucius-gw/internal/poll"
-	"confucius-gw/internal/selfcheck"
-	"confucius-gw/internal/status"
+	"confucius-gw/internal/host/poll"
+	"confucius-gw/internal/host/selfcheck"
+	"confucius-gw/internal/observe/status"
 	"confucius-gw/shaper"
 	"confucius-gw/tunnel"
 )

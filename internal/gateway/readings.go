@@ -8,12 +8,12 @@ import (
 	"strings"
 	"time"
 
-	"confucius-gw/internal/autorate"
-	"confucius-gw/internal/gauge"
-	"confucius-gw/internal/history"
-	"confucius-gw/internal/pipeline"
-	"confucius-gw/internal/statefile"
-	"confucius-gw/internal/status"
+	"confucius-gw/internal/engine"
+	"confucius-gw/internal/host/statefile"
+	"confucius-gw/internal/line/search"
+	"confucius-gw/internal/observe/gauge"
+	"confucius-gw/internal/observe/history"
+	"confucius-gw/internal/observe/status"
 	"confucius-gw/shaper"
 )
 
@@ -52,17 +52,17 @@ func (g *Gateway) takeReadings(ctx context.Context) {
 	}
 }
 
-func rateTooHigh(excesses [2]autorate.Excess) *status.Problem {
+func rateTooHigh(excesses [2]search.Excess) *status.Problem {
 	var causes, flags []string
 	for i, e := range excesses {
 		if e.Capacity == 0 {
 			continue
 		}
-		cause := fmt.Sprintf("the %v rate is %s Mbit/s, but the line carried only %s", pipeline.Direction(i), status.Mbits(e.Rate), status.Mbits(e.Capacity))
+		cause := fmt.Sprintf("the %v rate is %s Mbit/s, but the line carried only %s", engine.Direction(i), status.Mbits(e.Rate), status.Mbits(e.Capacity))
 		if e.Alone {
 			cause += " (to one server, which may be slow itself)"
 		}
-		causes, flags = append(causes, cause), append(flags, fmt.Sprint([]string{"-down ", "-up "}[i], autorate.Suggest(i, e.Capacity)))
+		causes, flags = append(causes, cause), append(flags, fmt.Sprint([]string{"-down ", "-up "}[i], search.Suggest(i, e.Capacity)))
 	}
 	if causes == nil {
 		return nil

@@ -13,7 +13,7 @@ import (
 	"github.com/coreos/go-systemd/v22/daemon"
 
 	"confucius-gw/conf"
-	"confucius-gw/internal/monitor"
+	"confucius-gw/internal/observe/monitor"
 )
 
 // Serve is the whole service: it shapes until ctx ends, reloads on SIGHUP and reports to systemd.

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"confucius-gw/conf"
-	"confucius-gw/internal/control"
+	"confucius-gw/internal/gateway/control"
 	"confucius-gw/shaper"
 )
 

@@ -4,11 +4,11 @@ import (
 	"time"
 
 	"confucius-gw/classify"
-	"confucius-gw/internal/history"
-	"confucius-gw/internal/monitor"
-	"confucius-gw/internal/pipeline"
-	"confucius-gw/internal/poll"
-	"confucius-gw/internal/status"
+	"confucius-gw/internal/engine"
+	"confucius-gw/internal/host/poll"
+	"confucius-gw/internal/observe/history"
+	"confucius-gw/internal/observe/monitor"
+	"confucius-gw/internal/observe/status"
 	"confucius-gw/shaper"
 	"confucius-gw/tunnel"
 )
@@ -108,7 +108,7 @@ func (g *Gateway) counters() status.Status {
 	s.Problems = append([]status.Problem{}, g.problems...)
 	missed := r.missed(g.detour)
 	for d, out := range s.Directions() {
-		var snapshot pipeline.Snapshot
+		var snapshot engine.Snapshot
 		var refused uint64
 		var cpu float64
 		l := g.loops[d]

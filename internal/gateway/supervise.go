@@ -10,9 +10,9 @@ import (
 	"time"
 
 	"confucius-gw/conf"
-	"confucius-gw/internal/control"
-	"confucius-gw/internal/routes"
-	"confucius-gw/internal/status"
+	"confucius-gw/internal/gateway/control"
+	"confucius-gw/internal/host/routes"
+	"confucius-gw/internal/observe/status"
 	"confucius-gw/shaper"
 	"confucius-gw/tunnel"
 )

@@ -4,8 +4,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"confucius-gw/internal/pipeline"
-	"confucius-gw/internal/poll"
+	"confucius-gw/internal/engine"
+	"confucius-gw/internal/host/poll"
 	"confucius-gw/shaper"
 )
 
@@ -16,7 +16,7 @@ const (
 
 	// Being woken for each of many packets costs more than moving them. So once denseReads have come within
 	// a nap's time, the thread naps between its turns, for as long as that many keep coming.
-	nap        = pipeline.Batch
+	nap        = engine.Batch
 	denseReads = 8
 )
 
@@ -39,7 +39,7 @@ type thread struct {
 // turn gives a turn to each loop that needs one.
 func (t *thread) turn() {
 	for _, l := range t.loops {
-		if l.state != poll.Empty || len(l.commands) > 0 || l.due() <= poll.Now().Add(pipeline.Batch) {
+		if l.state != poll.Empty || len(l.commands) > 0 || l.due() <= poll.Now().Add(engine.Batch) {
 			t.reads += l.turn()
 		}
 	}
@@ -69,7 +69,7 @@ func (t *thread) wait() {
 			until = 0 // packets left in the device would wait in a queue that nobody schedules
 		}
 		// If nothing of its own can leave before it wakes anyway, waking for each arrival would be wasted.
-		if later[i] = t.napping || until <= 2*pipeline.Batch; !later[i] {
+		if later[i] = t.napping || until <= 2*engine.Batch; !later[i] {
 			watch[i] = l.fd()
 		}
 		sleep = min(sleep, until)
@@ -81,7 +81,7 @@ func (t *thread) wait() {
 	for i, l := range t.loops {
 		if !later[i] {
 			l.state = states[i]
-		} else if l.state != poll.Readable && (t.napping || l.due() <= poll.Now().Add(pipeline.Batch)) {
+		} else if l.state != poll.Readable && (t.napping || l.due() <= poll.Now().Add(engine.Batch)) {
 			l.state = poll.Peek(l.fd())
 		}
 	}

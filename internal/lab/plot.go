@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"confucius-gw/internal/lab/traffic"
-	"confucius-gw/internal/status"
+	"confucius-gw/internal/observe/status"
 )
 
 // plot is a line chart over time.

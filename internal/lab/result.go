@@ -10,7 +10,7 @@ import (
 	"text/tabwriter"
 
 	"confucius-gw/internal/lab/testbed"
-	"confucius-gw/internal/status"
+	"confucius-gw/internal/observe/status"
 )
 
 // Result is a scenario's outcome. The JSON names are public interface.

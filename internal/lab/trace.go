@@ -10,8 +10,8 @@ import (
 	"strings"
 	"time"
 
+	"confucius-gw/internal/host/textfile"
 	"confucius-gw/internal/lab/traffic"
-	"confucius-gw/internal/textfile"
 	"confucius-gw/shaper"
 )
 

@@ -5,20 +5,20 @@ package twoway
 
 import (
 	"confucius-gw/conf"
-	"confucius-gw/internal/autorate"
-	"confucius-gw/internal/linemeter"
-	"confucius-gw/internal/pacer"
-	"confucius-gw/internal/selfcheck"
-	"confucius-gw/internal/status"
-	"confucius-gw/internal/zhuge"
+	"confucius-gw/internal/host/selfcheck"
+	"confucius-gw/internal/line/meter"
+	"confucius-gw/internal/line/search"
+	"confucius-gw/internal/observe/status"
+	"confucius-gw/internal/steer/pacer"
+	"confucius-gw/internal/steer/zhuge"
 	"confucius-gw/shaper"
 )
 
 // Features is those of one line.
 type Features struct {
-	Watcher Watcher        // belongs to the download's loop
-	Gate    Gate           // belongs to the upload's loop
-	Line    *autorate.Line // belongs to whoever steps it
+	Watcher Watcher      // belongs to the download's loop
+	Gate    Gate         // belongs to the upload's loop
+	Line    *search.Line // belongs to whoever steps it
 
 	Handshakes selfcheck.Handshakes
 }
@@ -27,7 +27,7 @@ type Features struct {
 type shared struct {
 	zhuge *zhuge.Helper
 	pacer *pacer.Pacer
-	tap   *linemeter.Tap
+	tap   *meter.Tap
 
 	handshakes *selfcheck.Handshakes
 
@@ -47,10 +47,10 @@ func paces(cfg *conf.Config) bool {
 
 // New makes the features. They do nothing until their seams are configured. The seed should be random for live traffic.
 func New(seed uint64) *Features {
-	f := &Features{Line: autorate.New()}
+	f := &Features{Line: search.New()}
 	both := shared{zhuge: zhuge.New(), pacer: pacer.New(seed), handshakes: &f.Handshakes}
 	f.Watcher.shared, f.Gate.shared = both, both
-	f.Watcher.tap, f.Gate.tap = f.Line.Meter.Taps[linemeter.Download], f.Line.Meter.Taps[linemeter.Upload]
+	f.Watcher.tap, f.Gate.tap = f.Line.Meter.Taps[meter.Download], f.Line.Meter.Taps[meter.Upload]
 	return f
 }
 

@@ -1,7 +1,7 @@
 package twoway
 
 import (
-	"confucius-gw/internal/zhuge"
+	"confucius-gw/internal/steer/zhuge"
 	"confucius-gw/sched"
 	"confucius-gw/shaper"
 )

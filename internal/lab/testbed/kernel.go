@@ -6,8 +6,8 @@ import (
 	"path/filepath"
 
 	"confucius-gw/conf"
-	"confucius-gw/internal/control"
-	"confucius-gw/internal/status"
+	"confucius-gw/internal/gateway/control"
+	"confucius-gw/internal/observe/status"
 	"confucius-gw/shaper"
 )
 

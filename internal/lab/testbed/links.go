@@ -9,7 +9,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"confucius-gw/internal/poll"
+	"confucius-gw/internal/host/poll"
 )
 
 // onLink runs f on one of the namespace's interfaces.

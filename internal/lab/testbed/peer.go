@@ -10,7 +10,7 @@ import (
 
 	"github.com/vishvananda/netlink"
 
-	"confucius-gw/internal/poll"
+	"confucius-gw/internal/host/poll"
 	"confucius-gw/shaper"
 )
 

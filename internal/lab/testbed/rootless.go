@@ -9,11 +9,11 @@ import (
 	"time"
 
 	"confucius-gw/conf"
+	"confucius-gw/internal/engine"
 	"confucius-gw/internal/frame"
 	"confucius-gw/internal/lab/traffic"
-	"confucius-gw/internal/linemeter"
-	"confucius-gw/internal/pipeline"
-	"confucius-gw/internal/status"
+	"confucius-gw/internal/line/meter"
+	"confucius-gw/internal/observe/status"
 	"confucius-gw/internal/twoway"
 	"confucius-gw/shaper"
 )
@@ -38,7 +38,7 @@ type rootless struct {
 	stop, stopped    chan struct{}
 
 	mu       sync.Mutex
-	pipes    [2]*pipeline.Pipeline
+	pipes    [2]*engine.Pipeline
 	features *twoway.Features
 	cfg      conf.Config
 }
@@ -70,8 +70,8 @@ func Between(clients, servers Machine, spec Spec) (Bed, error) {
 		b.wifi.rate.Store(int64(spec.WiFi))
 	}
 	b.features.Line.Configure(&cfg)
-	for _, d := range pipeline.Directions {
-		b.pipes[d] = pipeline.New(cfg, pipeline.Options{Direction: d, Features: b.features})
+	for _, d := range engine.Directions {
+		b.pipes[d] = engine.New(cfg, engine.Options{Direction: d, Features: b.features})
 	}
 	b.clients.OnSend(b.sent)
 	b.servers.OnSend(b.sent)
@@ -90,7 +90,7 @@ func (b *rootless) sent() {
 
 func (b *rootless) run() {
 	defer close(b.stopped)
-	timer, ticker := time.NewTimer(0), time.NewTicker(linemeter.Tick)
+	timer, ticker := time.NewTimer(0), time.NewTicker(meter.Tick)
 	defer ticker.Stop()
 	for {
 		select {
@@ -114,7 +114,7 @@ func (b *rootless) stepRates() {
 		}
 	}
 	if probe, due := b.features.Line.NextProbe(b.now()); due {
-		b.pipes[pipeline.Upload].Offer(&frame.Packet{Data: probePacket(probe)}, b.now())
+		b.pipes[engine.Upload].Offer(&frame.Packet{Data: probePacket(probe)}, b.now())
 	}
 }
 
@@ -122,7 +122,7 @@ func (b *rootless) stepRates() {
 func (b *rootless) turn(now shaper.Instant) shaper.Instant {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	download, upload := b.pipes[pipeline.Download], b.pipes[pipeline.Upload]
+	download, upload := b.pipes[engine.Download], b.pipes[engine.Upload]
 	b.servers.Collect(func(raw []byte) { b.down.put(raw, now) })
 	b.clients.Collect(func(raw []byte) { upload.Offer(&frame.Packet{Data: raw}, now) })
 	arrives := b.down.deliver(now, func(raw []byte) { download.Offer(&frame.Packet{Data: raw}, now) })
@@ -152,7 +152,7 @@ func (b *rootless) turn(now shaper.Instant) shaper.Instant {
 	return min(arrives, departs, download.Due(), upload.Due())
 }
 
-func (b *rootless) setRate(d pipeline.Direction, rate shaper.Rate) {
+func (b *rootless) setRate(d engine.Direction, rate shaper.Rate) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.pipes[d].SetRate(rate, b.now())
@@ -165,7 +165,7 @@ func (b *rootless) Path(client, server int) traffic.Path {
 func (b *rootless) SetRates(down, up shaper.Rate) error {
 	for d, rate := range []shaper.Rate{down, up} {
 		if rate != 0 {
-			b.setRate(pipeline.Direction(d), rate)
+			b.setRate(engine.Direction(d), rate)
 		}
 	}
 	return nil
@@ -183,7 +183,7 @@ func (b *rootless) SetDetour(from netip.Addr, more time.Duration) {
 func (b *rootless) Status() (status.Status, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	down, up := b.pipes[pipeline.Download].Snapshot(b.now()), b.pipes[pipeline.Upload].Snapshot(b.now())
+	down, up := b.pipes[engine.Download].Snapshot(b.now()), b.pipes[engine.Upload].Snapshot(b.now())
 	s := status.Status{Shaping: true, Problems: []status.Problem{}, Download: down.Status(), Upload: up.Status()}
 	b.features.Describe(&s, &b.cfg, b.now())
 	return s, nil

@@ -11,7 +11,7 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 
 	"confucius-gw/classify"
-	"confucius-gw/internal/linemeter"
+	"confucius-gw/internal/line/meter"
 	"confucius-gw/shaper"
 )
 
@@ -94,7 +94,7 @@ func (m *modelRouters) pass(packet header.IPv4, now shaper.Instant) (answer []by
 }
 
 // probePacket is what the kernel would make of a probe, but for the checksums.
-func probePacket(p linemeter.Probe) []byte {
+func probePacket(p meter.Probe) []byte {
 	udp := make(header.UDP, header.UDPMinimumSize+p.Size)
 	udp.Encode(&header.UDPFields{SrcPort: 50000, DstPort: p.To.Port(), Length: uint16(len(udp))})
 	return ipv4Packet(netip.MustParseAddr(WAN4), p.To.Addr(), classify.UDP, p.TTL, udp)

@@ -16,7 +16,7 @@ import (
 
 	"confucius-gw/conf"
 	"confucius-gw/internal/lab/traffic"
-	"confucius-gw/internal/status"
+	"confucius-gw/internal/observe/status"
 	"confucius-gw/shaper"
 )
 

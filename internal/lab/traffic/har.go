@@ -13,7 +13,7 @@ import (
 	"strings"
 	"time"
 
-	"confucius-gw/internal/textfile"
+	"confucius-gw/internal/host/textfile"
 	"confucius-gw/shaper"
 )
 

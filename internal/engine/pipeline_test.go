@@ -1,0 +1,364 @@
+package engine
+
+import (
+	"bytes"
+	"encoding/binary"
+	"fmt"
+	"math"
+	"net/netip"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/google/gopacket/layers"
+
+	"confucius-gw/classify"
+	"confucius-gw/conf"
+	"confucius-gw/internal/frame"
+	"confucius-gw/internal/host/lanhost"
+	"confucius-gw/internal/steer/zhuge"
+	"confucius-gw/internal/testkit"
+	"confucius-gw/internal/twoway"
+	"confucius-gw/sched"
+	"confucius-gw/shaper"
+)
+
+func config(t testing.TB, text string) conf.Config {
+	t.Helper()
+	cfg, err := conf.Read(strings.NewReader(text))
+	if err != nil {
+		t.Fatal(err)
+	}
+	return cfg
+}
+
+// rig drives a pipeline in virtual time.
+type rig struct {
+	*Pipeline
+	now  shaper.Instant
+	sent func(*sched.Packet)
+}
+
+func newRig(t testing.TB, text string, opts Options) *rig {
+	return &rig{Pipeline: New(config(t, text), opts), now: shaper.Instant(time.Hour), sent: func(*sched.Packet) {}}
+}
+
+func (r *rig) offer(raw []byte) { r.Offer(&frame.Packet{Data: raw}, r.now) }
+
+func (r *rig) run(d time.Duration) {
+	end := r.now.Add(d)
+	for r.Due() <= end {
+		r.now = max(r.now, r.Due())
+		for p := r.Take(r.now); p != nil; p = r.Take(r.now) {
+			r.sent(p)
+			r.Free(p)
+		}
+	}
+	r.now = end
+}
+
+func to(host, port int) testkit.Flow {
+	return testkit.Between("198.51.100.1:443", fmt.Sprintf("192.168.1.%d:%d", host, port))
+}
+
+func wantNear(t *testing.T, what string, got, want, tolerance float64) {
+	t.Helper()
+	if math.Abs(got/want-1) > tolerance {
+		t.Errorf("%s = %g, want %g", what, got, want)
+	}
+}
+
+func TestRateHoldsForEveryFraming(t *testing.T) {
+	for _, link := range []string{"", "docsis", "pppoe-ptm", "pppoa-vcmux"} {
+		for _, rate := range []shaper.Rate{64 * shaper.Kbit, 20 * shaper.Mbit, 10 * shaper.Gbit} {
+			r := newRig(t, fmt.Sprintf("link = '%s'\nrtt = '3600s'\n[download]\nrate = '%dbit'\nscheduler = 'fifo'", link, rate), Options{})
+			packets := [][]byte{to(1, 1).Sized(40), to(1, 1).Sized(577), to(1, 1).Sized(1500)}
+			var wire shaper.Bytes
+			r.sent = func(p *sched.Packet) {
+				wire += r.settings.Link.WireSize(shaper.Bytes(len(p.Data)))
+				r.offer(p.Data)
+			}
+			for i := range 900 {
+				r.offer(packets[i%3])
+			}
+			span := max(rate.TimeFor(20<<20), 500*time.Millisecond)
+			r.run(span)
+			wantNear(t, fmt.Sprint(link, " at ", rate), float64(shaper.RateOf(wire, span)), float64(rate), 0.001)
+		}
+	}
+}
+
+func TestOddPacketsAreForwardedAndPaddingIsTrimmed(t *testing.T) {
+	r := newRig(t, "[download]\nwash = true", Options{})
+	short, jumbo := to(1, 1).UDP(nil), to(1, 1).Sized(65000)
+	for _, c := range [][2][]byte{{{0x45, 1, 2}}, {jumbo[:100]}, {jumbo}, {append(bytes.Clone(short), 0, 0, 0), short}} {
+		var got []byte
+		r.sent = func(p *sched.Packet) { got = bytes.Clone(p.Data) }
+		r.offer(c[0])
+		if r.run(time.Second); c[1] == nil {
+			c[1] = c[0]
+		}
+		if !bytes.Equal(got, c[1]) {
+			t.Errorf("%.40x came out as %.40x", c[0], got)
+		}
+	}
+}
+
+// saturate offers each packet at 12 Mbit/s for ten seconds, and returns the Mbit/s that each gets.
+func (r *rig) saturate(packets ...[]byte) []float64 {
+	rates := make([]float64, len(packets))
+	r.sent = func(p *sched.Packet) { rates[p.Info.DstPort-1] += float64(len(p.Data)) * 8e-6 / 10 }
+	for range 10000 {
+		for _, p := range packets {
+			r.offer(p)
+		}
+		r.run(time.Millisecond)
+	}
+	return rates
+}
+
+func TestDeviceWeightsAndCaps(t *testing.T) {
+	r := newRig(t, `[download]
+		rate = '10Mbit'
+		ingress = false
+		[[device]]
+		address = '192.168.1.1'
+		weight = 3
+		[[device]]
+		address = '192.168.1.8/30'
+		download = '1Mbit'`, Options{})
+	rates := r.saturate(to(1, 1).Sized(1500), to(2, 2).Sized(1500), to(2, 3).Sized(1500), to(8, 4).Sized(1500), to(9, 5).Sized(1500))
+	for i, want := range []float64{6.75, 1.125, 1.125, 0.5, 0.5} {
+		wantNear(t, fmt.Sprint("flow ", i), rates[i], want, 0.02)
+	}
+}
+
+func TestDevicesInsideOneTunnelShareFairly(t *testing.T) {
+	r, tunnel := newRig(t, "[download]\nrate = '10Mbit'\ningress = false", Options{}), testkit.Between("[2001:db8:2::1]:0", "[2001:db8:1::2]:0")
+	var bytes [4]float64
+	r.sent = func(p *sched.Packet) { bytes[p.Info.FlowKey(p.Data).DstPort] += float64(len(p.Data)) }
+	packets := [][]byte{tunnel.IP(4, to(1, 1).Sized(1400)), tunnel.IP(4, to(2, 2).Sized(1400)), tunnel.IP(4, to(2, 3).Sized(1400))}
+	for range 10000 {
+		for _, p := range packets {
+			r.offer(p)
+		}
+		r.run(time.Millisecond)
+	}
+	wantNear(t, "one flow against another device's two", bytes[1], bytes[2]+bytes[3], 0.03)
+}
+
+func TestIngressChargesDropsDownToTwoThirds(t *testing.T) {
+	r := newRig(t, "[download]\nrate = '3Mbit'\nmemory_limit = '128KiB'", Options{})
+	if got := r.saturate(to(1, 1).Sized(1500))[0]; got < 2 || got > 2.1+1e-9 { // a sum of floats
+		t.Errorf("a flood is delivered at %.2f Mbit/s", got)
+	}
+}
+
+func TestRulesAndWashWorkBothWays(t *testing.T) {
+	const text = `[download]
+		diffserv = 'diffserv4'
+		wash = true
+		[[rule]]
+		protocol = 'udp'
+		ports = '5000-5010'
+		addresses = '192.168.1.1'
+		tin = 'bulk'`
+	for _, d := range Directions {
+		for flow, want := range map[testkit.Flow]string{to(1, 5005): "bulk", to(2, 5005): "voice", to(1, 5011): "voice"} {
+			r, got, tos := newRig(t, text, Options{Direction: d}), "", uint8(0)
+			if flow.TOS = 46<<2 | 1; d == Upload {
+				flow = flow.Reverse()
+			}
+			r.sent = func(p *sched.Packet) { got, tos = r.TinOf(p), p.Data[1] }
+			r.offer(flow.UDP(nil))
+			if r.run(time.Second); got != want || tos != [...]uint8{1, flow.TOS}[d] {
+				t.Errorf("%v %v: tin %s with TOS %d, want %s", d, flow, got, tos, want)
+			}
+		}
+	}
+}
+
+func TestOneDeviceBehindNATIsOneHost(t *testing.T) {
+	line := lanhost.NewLine()
+	r := newRig(t, "[download]\nrate = '10Mbit'\ningress = false", Options{Lookup: line})
+	packets := [][]byte{to(0, 1).Sized(1500), to(0, 2).Sized(1500), testkit.Between("[2001:db8::1]:443", "[2001:db8:1::7]:3").Sized(1500)}
+	for i, addr := range []string{"192.168.1.10", "192.168.1.11", "2001:db8:1::7"} {
+		r.offer(packets[i])
+		line.Answers <- lanhost.Answer{Query: <-line.Queries, Sure: true, Host: lanhost.Host{Addr: netip.MustParseAddr(addr), MAC: [6]byte{2, byte(min(i, 1))}}}
+	}
+	rates := r.saturate(packets...)
+	wantNear(t, "the IPv4-only device's rate", rates[0], 5, 0.02)
+	snapshot := r.Snapshot(r.now)
+	if hosts := snapshot.Status().Hosts; len(hosts) != 2 || len(hosts[0].Addresses)+len(hosts[1].Addresses) != 3 {
+		t.Errorf("hosts: %+v", hosts)
+	}
+}
+
+func TestNewConfigsAndTheFinalDrainKeepEveryPacketInOrder(t *testing.T) {
+	const slow = "rtt = '3600s'\n[download]\nrate = '1Mbit'\n"
+	r := newRig(t, slow, Options{})
+	var offered, sent [3]uint32
+	r.sent = func(p *sched.Packet) {
+		if number := binary.BigEndian.Uint32(p.Data[28:]); number != sent[p.Info.DstPort] {
+			t.Fatalf("flow %d: packet %d came in place of %d", p.Info.DstPort, number, sent[p.Info.DstPort])
+		}
+		sent[p.Info.DstPort]++
+	}
+	for _, more := range []string{
+		"diffserv = 'diffserv8'", "diffserv = 'diffserv8'\n[[rule]]\nports = 1\ntin = 'voice'", "scheduler = 'confucius-classes'",
+		"[[device]]\naddress = '192.168.1.1'\ndownload = '64kbit'", "overhead = 40", "",
+	} {
+		for i := range 300 {
+			r.offer(to(i%3, i%3).UDP(append(binary.BigEndian.AppendUint32(nil, offered[i%3]), make([]byte, 500)...)))
+			offered[i%3]++
+		}
+		r.run(300 * time.Millisecond)
+		r.Apply(config(t, slow+more), r.now)
+	}
+	if r.Drain(r.now, r.sent); sent != offered {
+		t.Errorf("sent %v of %v", sent, offered)
+	}
+}
+
+func TestAHostTakenOutOfZhugeKeepsItsAcknowledgementsInOrder(t *testing.T) {
+	const slow = "rtt = '3600s'\n[download]\nrate = '1Mbit'\n"
+	features, flow := twoway.New(0), to(1, 1)
+	down := newRig(t, slow+"[zhuge]\nhosts = '192.168.1.1'", Options{Features: features})
+	up := newRig(t, slow+"[zhuge]\nhosts = '192.168.1.1'", Options{Direction: Upload, Features: features})
+	var offered, sent uint32
+	up.sent = func(p *sched.Packet) {
+		if sent++; binary.BigEndian.Uint32(p.Data[28:]) != sent {
+			t.Fatalf("%x came in place of acknowledgement %d", p.Data[28:32], sent)
+		}
+	}
+	ack := func() {
+		offered++
+		up.offer(flow.Reverse().TCP(layers.TCP{ACK: true, Ack: offered}, nil))
+	}
+	for range 50 {
+		down.offer(flow.TCP(layers.TCP{ACK: true}, make([]byte, 1400)))
+		ack()
+	}
+	if up.gate.Due() == shaper.Never {
+		t.Fatal("nothing is held")
+	}
+	up.Apply(config(t, slow), up.now)
+	ack()
+	if up.run(2 * zhuge.MaxHold); sent != offered {
+		t.Errorf("sent %d of %d", sent, offered)
+	}
+}
+
+func TestFloodsLeaveAnotherDevicesStreamAlone(t *testing.T) {
+	fragment := to(2, 1).Sized(1000)
+	fragment[6] = 0x20
+	for name, flood := range map[string][]byte{"tiny": to(2, 1).UDP(nil), "full": to(2, 1).Sized(1500), "fragments": fragment} {
+		r := newRig(t, "[download]\nrate = '20Mbit'", Options{})
+		frame := to(1, 1).Sized(1200)
+		var worst, total time.Duration
+		offered, sent := 0, 0
+		r.sent = func(p *sched.Packet) {
+			if len(p.Data) == len(frame) {
+				worst, total, sent = max(worst, r.now.Sub(p.Arrived)), total+r.now.Sub(p.Arrived), sent+1
+			}
+		}
+		for tick := range 6000 {
+			for i := 0; tick%16 == 0 && i < 6; i++ {
+				r.offer(frame)
+				offered++
+			}
+			for i := 0; tick > 2000 && i < 250; i++ { // a million flows in all
+				binary.BigEndian.PutUint16(flood[14:], uint16(tick))
+				flood[20] = byte(i)
+				r.offer(flood)
+			}
+			r.run(time.Millisecond)
+		}
+		r.run(100 * time.Millisecond)
+		snapshot := r.Snapshot(r.now)
+		if s := snapshot.Status(); worst > r.settings.Queue.Guard || total > time.Duration(sent)*4*time.Millisecond || sent != offered || s.MemoryBytes > s.MemoryLimit {
+			t.Errorf("%s: the stream waited up to %v, %v in all, and got %d of %d; memory %d", name, worst, total, sent, offered, s.MemoryBytes)
+		}
+	}
+}
+
+// cycler returns one packet's whole way through a backlogged pipeline with every default on.
+func cycler(t testing.TB, flows int) func() {
+	line := lanhost.NewLine()
+	r := newRig(t, "[download]\nmax_rate = '10Gbit'", Options{Lookup: line, Features: twoway.New(0)})
+	packet, n := to(1, 1).TCP(layers.TCP{ACK: true}, make([]byte, 24)), 0
+	offer := func() {
+		n++
+		packet[19] = byte(n % flows % 10)
+		binary.BigEndian.PutUint16(packet[22:], uint16(n%flows))
+		r.offer(packet)
+	}
+	for range 256 {
+		offer()
+	}
+	cycle := func() {
+		r.now = r.now.Add(time.Microsecond)
+		offer()
+		r.Free(r.Take(r.now))
+	}
+	for range 500_000 {
+		if cycle(); len(line.Queries) > 0 {
+			q := <-line.Queries
+			line.Answers <- lanhost.Answer{Query: q, Sure: true, Host: lanhost.Host{Addr: q.Key.Dst.IP()}}
+		}
+	}
+	return cycle
+}
+
+func TestNoAllocationPerPacket(t *testing.T) {
+	cycle := cycler(t, 1000)
+	if n := testing.AllocsPerRun(5, func() {
+		for range 20_000 {
+			cycle()
+		}
+	}); n != 0 {
+		t.Errorf("%v allocations in 20,000 packets", n)
+	}
+}
+
+// BenchmarkPacket covers copying, parsing, classifying, enqueueing, dequeueing and pacing.
+func BenchmarkPacket(b *testing.B) {
+	for _, flows := range []int{100, 1000, 10_000} {
+		b.Run(fmt.Sprint(flows, " flows"), func(b *testing.B) {
+			cycle := cycler(b, flows)
+			b.ReportAllocs()
+			for b.Loop() {
+				cycle()
+			}
+		})
+	}
+}
+
+func FuzzBothDirections(f *testing.F) {
+	flow := to(1, 1)
+	f.Add(flow.TCP(layers.TCP{ACK: true}, []byte("data")), flow.Reverse().TCP(layers.TCP{ACK: true, Options: []layers.TCPOption{testkit.Option(8, 1, 2)}}, nil))
+	f.Add(flow.UDP([]byte{0x90, 96, 0, 1, 0, 0, 0, 0, 0, 0, 0, 1, 0xbe, 0xde, 0, 1, 0x51, 0, 7, 0}),
+		flow.Reverse().UDP([]byte{0xaf, 205, 0, 5, 0, 0, 0, 2, 0, 0, 0, 1, 0, 7, 0, 1, 0, 0, 1, 0, 0x20, 1, 4, 1}))
+	cfg := config(f, "[download]\nrate = '1Mbit'\n[upload]\nack_filter = 'aggressive'\nwash = true\n[zhuge]\ntwcc_extension = 5\nhosts = ['0.0.0.0/0', '::/0']")
+	f.Fuzz(func(t *testing.T, down, up []byte) {
+		features := twoway.New(0)
+		var rigs [2]rig
+		for _, d := range Directions {
+			rigs[d] = rig{New(cfg, Options{Direction: d, Features: features}), 1 << 40, func(p *sched.Packet) {
+				if p.Info.Version != 0 && !new(classify.Info).Parse(p.Data) {
+					t.Fatalf("a sound packet came out as %x", p.Data)
+				}
+			}}
+		}
+		for range 3 {
+			for d, raw := range [][]byte{down, up} {
+				rigs[d].offer(raw)
+				rigs[d].offer(raw)
+				rigs[d].run(50 * time.Millisecond)
+			}
+		}
+		if rigs[Download].sentPackets != 6 {
+			t.Fatalf("%d of 6 packets came out", rigs[Download].sentPackets)
+		}
+	})
+}

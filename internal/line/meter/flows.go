@@ -1,0 +1,186 @@
+package meter
+
+import (
+	"maps"
+	"time"
+
+	"confucius-gw/classify"
+	"confucius-gw/shaper"
+)
+
+const (
+	maxFlows   = 512
+	maxMarks   = 512 // a second of one flow's segments
+	forgetFlow = 30 * time.Second
+
+	// A receiver may sit on the ACK of one segment for 40 ms or more, but not once the next has come.
+	followedWithin = 30 * time.Millisecond
+
+	// Two crystals differ by less than one part in this many.
+	clockDrift = 5000
+
+	// A clock that gains this much on ours counts something shorter than milliseconds.
+	maxClockGain = 5 * time.Second
+
+	// The LAN is talking to a host if so many packets have passed each way, the last of each within talkingFor.
+	leastExchanged = 4
+	talkingFor     = 5 * time.Second
+)
+
+// mark is an upload packet that awaits its answer.
+type mark struct {
+	id   uint32
+	left shaper.Instant // 0 for no mark
+	sent shaper.Bytes   // of all flows, by then
+}
+
+func markOf(s *sighting, id uint32) mark { return mark{id, s.at, s.all} }
+
+// flow is one conversation.
+type flow struct {
+	spoke, heard    shaper.Instant
+	packets         [2]int // sighted, by direction
+	greeting        mark
+	greeted         bool // the greeting has been answered, or repeated, after which an answer could be to either
+	segments        []mark
+	acked           uint32
+	clock           *serverClock
+	stampedQuestion mark
+}
+
+// serverClock reads the download's delay alone from a server's TCP timestamps. Each says when its packet
+// was sent, however long the server had been idle. Every connection starts its clock somewhere else.
+type serverClock struct {
+	witness
+	stamp   uint32
+	started shaper.Instant // when the first stamp came
+	elapsed time.Duration  // by the stamps, since then
+	wrong   bool           // it does not count milliseconds
+}
+
+// flows finds the samples in passing traffic.
+type flows struct {
+	panel   *panel
+	byKey   map[classify.Key]*flow // the download's key
+	talking *flow
+	host    classify.Addr // its far end
+}
+
+func newFlows(p *panel) flows { return flows{panel: p, byKey: map[classify.Key]*flow{}} }
+
+func (fs *flows) departed(s *sighting) {
+	key := s.key.Reverse()
+	f := fs.byKey[key]
+	if f == nil {
+		if len(fs.byKey) == maxFlows {
+			return
+		}
+		f = &flow{}
+		fs.byKey[key] = f
+	}
+	f.spoke = s.at
+	f.packets[Upload]++
+	if s.stamped && f.stampedQuestion.left == 0 {
+		f.stampedQuestion = markOf(s, s.stamp)
+	}
+	switch n := len(f.segments); {
+	case s.kind == greeting && (f.greeting.left == 0 || f.greeting.id != s.id):
+		f.greeting, f.greeted = markOf(s, s.id), false
+	case s.kind == greeting:
+		f.greeted = f.greeted || s.at.Sub(f.greeting.left) > spacing // QUIC's first flight may be two packets
+	case s.kind != segment:
+	case n > 0 && !classify.Before(f.segments[n-1].id, s.id):
+		f.segments = nil // sent again
+	case n < maxMarks:
+		f.segments = append(f.segments, markOf(s, s.id))
+	}
+}
+
+func (fs *flows) arrived(s *sighting) {
+	f := fs.byKey[s.key]
+	if f == nil {
+		return
+	}
+	f.heard = s.at
+	f.packets[Download]++
+	if ip := s.key.Src.IP(); !fs.talking.isTalking(s.at) && f.isTalking(s.at) && ip.IsGlobalUnicast() && !ip.IsPrivate() {
+		fs.talking, fs.host = f, s.key.Src
+	}
+	if question, ok := f.answered(s); ok && question.left < s.at {
+		fs.panel.roundTrip(source{addr: s.key.Src}, question, s)
+	}
+	if s.stamped {
+		fs.readClock(f, s)
+	}
+}
+
+// answered returns the packet that s answers, if the server cannot have sat on the answer.
+func (f *flow) answered(s *sighting) (question mark, ok bool) {
+	switch {
+	case s.kind == greeting && s.id == f.greeting.id && f.greeting.left != 0 && !f.greeted:
+		f.greeted = true
+		return f.greeting, true
+	case s.kind == bareACK && s.id == f.acked:
+		f.segments = nil // one is missing, and the ACKs of the rest will wait for it
+	case s.kind == bareACK, s.kind == segment:
+		f.acked = s.id
+		for len(f.segments) > 0 && !classify.Before(s.id, f.segments[0].id) {
+			question, f.segments = f.segments[0], f.segments[1:]
+			ok = len(f.segments) > 0 && f.segments[0].left.Sub(question.left) < followedWithin
+		}
+	}
+	return question, ok
+}
+
+func (fs *flows) readClock(f *flow, s *sighting) {
+	if f.clock == nil {
+		f.clock = &serverClock{witness: witness{source: source{addr: s.key.Src}, oneWay: true}, stamp: s.stamp, started: s.at}
+	}
+	c := f.clock
+	step := time.Duration(int32(s.stamp-c.stamp)) * time.Millisecond
+	c.stamp, c.elapsed = s.stamp, c.elapsed+step
+	behind := s.at.Sub(c.started) - c.elapsed
+	// A packet that echoes one of ours was sent after that one left. A clock that says otherwise is slow.
+	if q := f.stampedQuestion; q.left != 0 && q.left < s.at && !classify.Before(s.echo, q.id) {
+		f.stampedQuestion = mark{}
+		c.wrong = c.wrong || c.elapsed+c.elapsed/clockDrift+2*spacing < q.left.Sub(c.started)
+	}
+	if c.wrong = c.wrong || behind < -maxClockGain; !c.wrong {
+		c.base += max(step, 0) / clockDrift
+		fs.panel.hear(&c.witness, behind, sample{arrival: point{s.at, s.all}})
+	}
+}
+
+// forgetClocks makes each connection start a new baseline.
+func (fs *flows) forgetClocks() {
+	for _, f := range fs.byKey {
+		if f.clock != nil && !f.clock.wrong {
+			f.clock = nil
+		}
+	}
+}
+
+func (f *flow) isTalking(now shaper.Instant) bool {
+	return f != nil && min(f.packets[Download], f.packets[Upload]) >= leastExchanged && now.Sub(min(f.spoke, f.heard)) < talkingFor
+}
+
+// partner returns a public host that the LAN is talking to, and the same one for as long as it can. It is zero if there is none.
+func (fs *flows) partner(now shaper.Instant) classify.Addr {
+	if !fs.talking.isTalking(now) {
+		return classify.Addr{}
+	}
+	return fs.host
+}
+
+func (fs *flows) sweep(now shaper.Instant) {
+	limit := lifeIn(len(fs.byKey), maxFlows, forgetFlow)
+	maps.DeleteFunc(fs.byKey, func(_ classify.Key, f *flow) bool { return now.Sub(max(f.spoke, f.heard)) > limit })
+}
+
+// lifeIn shortens the life of a table's idle entries once it is nearly full.
+func lifeIn(entries, most int, usual time.Duration) time.Duration {
+	if entries > most*3/4 {
+		return sweepEvery
+	}
+	return usual
+}

@@ -1,0 +1,78 @@
+package search
+
+import (
+	"time"
+
+	"confucius-gw/internal/line/meter"
+	"confucius-gw/shaper"
+)
+
+const (
+	// Load has risen if it is this much above that of the last calm second.
+	risen = 1.2
+
+	// Samples may tell of a queue for this long after its load has gone.
+	fullLasts = 250 * time.Millisecond
+
+	// A delay that lasts longer is put down to both directions.
+	benefitOfDoubt = 2 * time.Second
+)
+
+// suspicion is how likely a direction is to be the cause of a delay.
+type suspicion int
+
+const (
+	notBusy suspicion = iota
+	busy
+	heldAtCapacity
+	pushing // its load has risen, or it is at its capacity and not held there
+)
+
+// record is what a direction has lately done.
+type record struct {
+	calmLoad       shaper.Rate
+	calmAt, fullAt shaper.Instant
+}
+
+func (s *side) suspicion(r *meter.Reading, now shaper.Instant) suspicion {
+	past := &s.record
+	if r.Level < meter.Delayed {
+		past.calmAt, past.calmLoad = now, past.calmLoad+(r.Load-past.calmLoad).Times(meter.Tick.Seconds())
+	}
+	if s.state != open && max(r.Load, r.Carried) > s.capacity.Times(1-exact) {
+		past.fullAt = now
+	}
+	switch full := now.Sub(past.fullAt) < fullLasts; {
+	case full && s.state != holding, r.Busy && r.Load > past.calmLoad.Times(risen):
+		return pushing
+	case full:
+		return heldAtCapacity
+	case !r.Busy:
+		return notBusy
+	}
+	return busy
+}
+
+// blame amends the readings where round trips cannot tell which direction a delay is in, and says which must not raise.
+// The one under less suspicion is cleared. While both are busy they take turns to raise, and neither is believed to have slowed.
+func (l *Line) blame(readings *[2]meter.Reading, now shaper.Instant) (masked [2]bool) {
+	var suspicions [2]suspicion
+	for i := range l.sides {
+		suspicions[i] = l.sides[i].suspicion(&readings[i], now)
+	}
+	for i := range l.sides {
+		s, r, other := &l.sides[i], &readings[i], l.sides[1-i].state
+		if !r.Shared || suspicions[1-i] == notBusy {
+			continue
+		}
+		masked[i] = s.state == holding && (other == raising || other == draining)
+		switch inDoubt := suspicions[i] == notBusy || now.Sub(s.record.calmAt) < benefitOfDoubt; {
+		case r.Level == meter.Calm, !inDoubt:
+		case suspicions[i] < suspicions[1-i]:
+			r.Delay, r.Level, masked[i] = 0, meter.Calm, true
+		default:
+			r.Carried = max(r.Carried, s.capacity.Times(1-exact))
+		}
+	}
+	return masked
+}

@@ -1,0 +1,90 @@
+package search
+
+import (
+	"time"
+
+	"confucius-gw/internal/line/meter"
+	"confucius-gw/shaper"
+)
+
+const (
+	// Draining aims to empty the queue in drainIn. It goes at most firstDepth under the headroom, and
+	// deepest after deepenOver, by when a page has loaded and only lasting load is left to pay.
+	drainIn, deepenOver = 300 * time.Millisecond, 2 * time.Second
+	firstDepth, deepest = 0.08, 0.3
+
+	// The delay has answered a cut once it has fallen by this much, which it must within patience plus two of itself.
+	answer   = 5 * time.Millisecond
+	patience = 1500 * time.Millisecond
+
+	// A lone server whose delay grew through a cut has a queue of its own. For this long, none is believed without a second.
+	waryFor = time.Minute
+
+	// usualTrip stands in for the senders' round trips, which the meter does not know.
+	usualTrip = 30 * time.Millisecond
+)
+
+// experiment is a cut that is under way: the state draining.
+type experiment struct {
+	before        belief
+	own           bool // the line carried just our own rate, which proves little
+	firstCapacity shaper.Rate
+
+	first, highest time.Duration  // of the delay
+	measured       time.Duration  // the delay when the capacity was last taken
+	peak           time.Duration  // the highest delay since it last fell
+	answered       shaper.Instant // when it last fell
+}
+
+func (s *search) cut(capacity shaper.Rate, delay time.Duration, now shaper.Instant) {
+	own := s.state == holding && capacity < s.rate.Times(1+exact)
+	s.experiment = experiment{before: s.belief, own: own, firstCapacity: capacity, first: delay, highest: delay, measured: delay, peak: delay, answered: now}
+	s.capacity = capacity
+	s.enter(draining, s.drainRate(delay, 0), now)
+}
+
+func (s *search) drainRate(delay, age time.Duration) shaper.Rate {
+	most := min(firstDepth+(deepest-firstDepth)*float64(age)/float64(deepenOver), deepest)
+	return s.capacity.Times(headroom - min(float64(delay)/float64(drainIn), most))
+}
+
+func (s *search) drain(r *meter.Reading, now shaper.Instant) (notQueue bool) {
+	if r.Known && r.Level == meter.Calm || !r.Known && !r.Busy && now.Sub(s.sampledAt) > restAfter {
+		s.found(now)
+		return false
+	}
+	if r.Level == meter.Standing && r.Busy {
+		s.remeasure(r, now)
+	}
+	if s.highest, s.peak = max(s.highest, r.Delay), max(s.peak, r.Delay); r.Known && r.Delay < s.peak-max(answer, s.peak/10) {
+		s.peak, s.answered = r.Delay, now
+	}
+	if now.Sub(s.answered) > patience+2*min(s.peak, time.Second) {
+		s.undo(r, now)
+		return r.Known
+	}
+	s.set(s.drainRate(r.Delay, now.Sub(s.since)))
+	return false
+}
+
+func (s *search) undo(r *meter.Reading, now shaper.Instant) {
+	s.belief, s.pressedAt = s.before, now
+	s.set(s.rate) // the bounds may have changed
+	if r.Alone && s.highest > s.first+proofOfFall {
+		s.waryUntil = now.Add(waryFor)
+	}
+}
+
+// remeasure follows the capacity during a cut, when less may be carried just because senders have obeyed it.
+func (s *search) remeasure(r *meter.Reading, now shaper.Instant) {
+	if (r.Delay-s.measured).Abs() <= answer || near(r.Carried, s.rate, exact) {
+		return
+	}
+	// The same bytes under way take longer on a slower line, so a fall is believed as far as the delay has risen.
+	least := s.capacity.Times(min(float64(s.measured+usualTrip)/float64(r.Delay+usualTrip), 1-exact))
+	least = min(least, s.firstCapacity) // an upload that overflows the queue seems to carry more than it does
+	if r.Carried >= least && r.Carried < s.rate && r.Delay > s.measured {
+		s.answered = now // the cut was not deep enough to be a test
+	}
+	s.capacity, s.measured = max(r.Carried, least), r.Delay
+}

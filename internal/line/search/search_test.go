@@ -1,0 +1,183 @@
+package search
+
+import (
+	"testing"
+	"time"
+
+	"pgregory.net/rapid"
+
+	"confucius-gw/internal/line/meter"
+	"confucius-gw/internal/testkit"
+	"confucius-gw/shaper"
+)
+
+func TestMain(m *testing.M) { testkit.Seeded(m) }
+
+const (
+	ms   = time.Millisecond
+	mbit = shaper.Mbit
+)
+
+// world is one direction as a fluid, with a meter that sees all. Lab's households have packets, senders and the real meter.
+type world struct {
+	search
+	now              shaper.Instant
+	line, demand     shaper.Rate
+	queue, elsewhere time.Duration // delay that the rate makes, and delay that it cannot move
+	blind, alone     bool
+
+	lowest shaper.Rate // in the last run; Unlimited if it never limited
+	undone int
+}
+
+func newWorld(line shaper.Rate) *world {
+	return &world{search: search{min: 256 * shaper.Kbit}, now: shaper.Instant(time.Hour), line: line}
+}
+
+// settledWorld has found its line under lasting load.
+func settledWorld(t *testing.T, line shaper.Rate) *world {
+	w := newWorld(line)
+	w.demand = line.Times(1.2)
+	if w.run(20 * time.Second); !near(w.best, line, exact) {
+		t.Fatalf("a line of %v is taken for %v", line, w.best)
+	}
+	return w
+}
+
+func (w *world) run(d time.Duration) {
+	w.lowest, w.undone = shaper.Unlimited, 0
+	for end := w.now.Add(d); w.now < end; {
+		w.now = w.now.Add(meter.Tick)
+		load := w.demand
+		if w.rate != shaper.Unlimited {
+			load = min(load, w.rate)
+		}
+		w.queue = min(max(w.queue+w.line.TimeFor(load.BytesIn(meter.Tick))-meter.Tick, 0), time.Second)
+		r := meter.Reading{Load: load, Busy: load > 0, Alone: w.alone}
+		if !w.blind {
+			r.Known, r.Delay, r.Carried = true, w.queue+w.elsewhere, load
+		}
+		if r.Known && w.queue > 0 {
+			r.Carried = w.line
+		}
+		if r.Delay > 10*ms {
+			r.Level = meter.Standing
+		}
+		if w.step(&r, false, w.now) {
+			w.undone, w.elsewhere = w.undone+1, 0
+		}
+		if w.rate != shaper.Unlimited && (w.lowest == shaper.Unlimited || w.rate < w.lowest) {
+			w.lowest = w.rate
+		}
+	}
+}
+
+func TestItFollowsStepsWithinTenSeconds(t *testing.T) {
+	w := settledWorld(t, 50*mbit)
+	for _, line := range []shaper.Rate{10 * mbit, 50 * mbit, 10 * mbit, 200 * mbit} {
+		w.line, w.demand = line, line.Times(1.2)
+		w.run(10 * time.Second)
+		if w.run(20 * time.Second); w.lowest < line.Times(0.85) || !near(w.lastSettled, line, exact) || w.queue > 30*ms {
+			t.Errorf("at %v the rate fell to %v, and it settled on %v with %v of queue", line, w.lowest, w.lastSettled, w.queue)
+		}
+	}
+}
+
+func TestACutThatTheDelayDoesNotAnswerIsUndone(t *testing.T) {
+	for name, w := range map[string]*world{"at the start": newWorld(50 * mbit), "once settled": settledWorld(t, 50*mbit)} {
+		w.demand = 20 * mbit
+		w.run(5 * time.Second)
+		before := w.belief
+		w.elsewhere = 40 * ms
+		w.run(3 * time.Second)
+		if w.undone != 1 || w.lowest == shaper.Unlimited || w.lowest < w.demand.Times(0.75) || w.belief != before {
+			t.Errorf("%s: undone %d times after a cut to %v; it believed %+v, and now %+v", name, w.undone, w.lowest, before, w.belief)
+		}
+	}
+}
+
+func TestAServerThatGetsEverSlowerCannotDragTheRateDown(t *testing.T) {
+	w := newWorld(50 * mbit)
+	w.alone, w.demand = true, 8*mbit
+	var limited time.Duration
+	for range 300 {
+		w.elsewhere += 6 * ms
+		if w.run(100 * ms); w.rate != shaper.Unlimited {
+			limited, w.demand = limited+100*ms, w.rate.Times(0.6) // as TCP backs off
+		}
+	}
+	if limited == 0 || limited > 3*time.Second {
+		t.Errorf("it limited the rate for %v", limited)
+	}
+}
+
+func TestABlipThatPassesForAQueueCostsLittle(t *testing.T) {
+	for name, w := range map[string]*world{"at the start": newWorld(50 * mbit), "once settled": settledWorld(t, 50*mbit)} {
+		w.demand = 5 * mbit
+		w.run(5 * time.Second)
+		before := w.rate
+		for range 5 {
+			w.elsewhere = 41 * ms
+			if w.run(300 * ms); w.lowest < w.demand.Times(0.8) {
+				t.Errorf("%s: the rate fell to %v", name, w.lowest)
+			}
+			w.elsewhere = 0
+			w.run(10 * time.Second)
+		}
+		if w.rate != before {
+			t.Errorf("%s: the rate was %v, and is %v", name, before, w.rate)
+		}
+	}
+}
+
+func TestWithoutLoadItKeepsTheBestCapacity(t *testing.T) {
+	w := settledWorld(t, 50*mbit)
+	w.line = 10 * mbit
+	w.run(20 * time.Second)
+	w.demand = 0
+	if w.run(time.Hour); !near(w.rate, 50*mbit.Times(headroom), exact) {
+		t.Errorf("the rate is %v", w.rate)
+	}
+}
+
+func TestWithoutSamplesItNeverLowersTheRateNorKeepsItLow(t *testing.T) {
+	w := settledWorld(t, 10*mbit)
+	w.demand = 0
+	w.run(5 * time.Second)
+	before := w.rate
+	w.blind, w.line, w.demand = true, 100*mbit, 100*mbit
+	if w.run(15 * time.Second); w.lowest < before || w.rate != shaper.Unlimited {
+		t.Errorf("from %v it went down to %v, and is at %v", before, w.lowest, w.rate)
+	}
+}
+
+func TestARememberedCapacityIsUsedAndSoonCorrected(t *testing.T) {
+	for _, line := range []shaper.Rate{2 * mbit, 20 * mbit, 200 * mbit} {
+		w := newWorld(line)
+		w.remember(20*mbit, w.now)
+		if w.run(time.Minute); w.rate != 20*mbit.Times(headroom) {
+			t.Errorf("it starts at %v", w.rate)
+		}
+		w.demand = line.Times(1.2)
+		if w.run(4 * time.Second); !near(w.capacity, line, exact) {
+			t.Errorf("a line of %v is taken for %v", line, w.capacity)
+		}
+	}
+}
+
+func TestItStaysWithinItsBoundsWhateverItReads(t *testing.T) {
+	rate := func(t *rapid.T) shaper.Rate { return shaper.Rate(rapid.IntRange(0, 100).Draw(t, "Mbit/s")) * mbit }
+	rapid.Check(t, func(t *rapid.T) {
+		s := search{min: 3 * mbit, max: 30 * mbit}
+		s.set(0)
+		for now := shaper.Instant(time.Hour); now < shaper.Instant(time.Hour+10*time.Second); now = now.Add(meter.Tick) {
+			s.step(&meter.Reading{
+				Load: rate(t), Carried: rate(t), Busy: rapid.Bool().Draw(t, "busy"), Known: rapid.Bool().Draw(t, "known"),
+				Delay: time.Duration(rapid.IntRange(0, 2000).Draw(t, "ms")) * ms, Level: meter.Level(rapid.IntRange(0, 3).Draw(t, "level")),
+			}, false, now)
+			if s.rate < s.min || s.rate > s.max {
+				t.Fatalf("the rate is %v while %v", s.rate, s.state)
+			}
+		}
+	})
+}

@@ -1,0 +1,123 @@
+// Package gauge turns the gateway's counters into what people ask: how fast is the line now, what delay would a call meet,
+// and how are the calls doing? It does no I/O.
+package gauge
+
+import (
+	"slices"
+	"time"
+
+	"confucius-gw/internal/observe/status"
+	"confucius-gw/shaper"
+)
+
+// Every is how often a Gauge should be given the counters.
+const Every = time.Second
+
+const (
+	// Less than this in both directions is an idle line.
+	idleBelow = 100 * shaper.Kbit
+
+	// Calls count as delayed once they have met more than delayedFrom in so many readings in a row.
+	delayedFrom     = 50 * time.Millisecond
+	delayedReadings = 3
+
+	fullPacket shaper.Bytes = 1500
+)
+
+// Gauge keeps the last reading. The zero value is ready.
+type Gauge struct {
+	sides   [2]side
+	read    time.Duration // the uptime then
+	calls   callBook
+	delayed int // readings in a row
+}
+
+// side is one direction over the time between the last two readings.
+type side struct {
+	last  status.Direction
+	rate  shaper.Rate
+	wait  time.Duration // of packets such as a call's
+	hosts map[uint64]status.Usage
+}
+
+// Read takes the counters of a status.
+func (g *Gauge) Read(s *status.Status) {
+	now := time.Duration(s.UptimeSeconds * float64(time.Second))
+	elapsed := now - g.read
+	if elapsed <= 0 {
+		return
+	}
+	g.calls.read(s, now, elapsed)
+	for i, d := range s.Directions() {
+		g.sides[i].read(d, elapsed)
+	}
+	g.read = now
+	if g.delayed++; g.verdict(s).CallDelayMS <= status.Millis(delayedFrom) {
+		g.delayed = 0
+	}
+}
+
+func (side *side) read(d *status.Direction, elapsed time.Duration) {
+	before := &side.last
+	side.rate = shaper.RateOf(shaper.Bytes(d.WireBytes-before.WireBytes), elapsed)
+	side.wait = d.Prompt.MeanSince(before.Prompt)
+	if d.Prompt.Packets == before.Prompt.Packets && d.RateBPS != 0 {
+		// With no such packet to go by, one would wait for the packet that is being sent.
+		side.wait = time.Duration(float64(shaper.Rate(d.RateBPS).TimeFor(fullPacket/2)) * min(float64(side.rate)/float64(d.RateBPS), 1))
+	}
+	earlier := map[uint64]*status.Host{}
+	for i := range before.Hosts {
+		earlier[before.Hosts[i].ID] = &before.Hosts[i]
+	}
+	side.hosts = map[uint64]status.Usage{}
+	for _, h := range d.Hosts {
+		old := earlier[h.ID]
+		if old == nil || old.SentBytes > h.SentBytes {
+			old = &status.Host{}
+		}
+		side.hosts[h.ID] = status.Usage{
+			NowBPS: int64(shaper.RateOf(shaper.Bytes(h.SentBytes-old.SentBytes), elapsed)), DelayMS: status.Millis(h.Waits.MeanSince(old.Waits)),
+		}
+	}
+	side.last = *d
+	side.last.Hosts = slices.Clone(d.Hosts)
+}
+
+// Describe adds the last reading and the verdict to a status, which must have its problems already.
+func (g *Gauge) Describe(s *status.Status) {
+	for i, d := range s.Directions() {
+		d.NowBPS = int64(g.sides[i].rate)
+		for j := range d.Hosts {
+			d.Hosts[j].Usage = g.sides[i].hosts[d.Hosts[j].ID]
+		}
+	}
+	s.Calls, s.Devices, s.Verdict = g.calls.list(g.read), devices(s), g.verdict(s)
+	v := &s.Verdict
+	switch {
+	case len(s.Problems) == 1:
+		v.State, v.Summary = status.HasProblem, "There is a problem."
+	case len(s.Problems) > 1:
+		v.State, v.Summary = status.HasProblem, "There are problems."
+	case !s.Shaping:
+		v.State, v.Summary = status.Waiting, "Traffic is not being shaped yet."
+	case s.Download.Mode == "off" && s.Upload.Mode == "off":
+		v.State, v.Summary = status.Off, "Both directions are turned off."
+	case g.delayed >= delayedReadings:
+		v.State, v.Summary = status.Delayed, "Calls are being delayed."
+	case max(g.sides[0].rate, g.sides[1].rate) < idleBelow:
+		v.State, v.Summary = status.Idle, "All is well; the line is idle."
+	default:
+		v.State, v.Summary = status.Well, "All is well."
+	}
+}
+
+// verdict adds up the delays of a round trip.
+func (g *Gauge) verdict(s *status.Status) status.Verdict {
+	down, up := &s.Download.Line, &s.Upload.Line
+	v := status.Verdict{GatewayDelayMS: status.Millis(g.sides[0].wait + g.sides[1].wait), ISPDelayMS: down.DelayMS + up.DelayMS}
+	if down.RoundTrip || up.RoundTrip { // it includes the other's
+		v.ISPDelayMS = max(down.DelayMS, up.DelayMS)
+	}
+	v.ISPSeen, v.CallDelayMS = down.Sampled || up.Sampled, v.GatewayDelayMS+v.ISPDelayMS
+	return v
+}

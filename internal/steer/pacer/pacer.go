@@ -1,0 +1,244 @@
+// Package pacer keeps the ISP's download queue short. That queue lies ahead of the gateway, so the only
+// lever is earlier still: the upload packets that ask for data, which are requests and acknowledgements.
+//
+// Each is charged, as it leaves, for the bytes that it should bring, to a clock that runs at about the
+// download's rate. While that clock is too far ahead they wait, each flow's in order, and take turns.
+//
+//	reader.go   says what each of a flow's packets asks for
+//	flow.go     foretells what that will bring, with ledger.go for acknowledgements and answers.go for requests
+//	budget.go   is the clock, and haste.go speeds it up for a queue that lasts
+//	company.go  spares a flow that has the line to itself
+//	turns.go    keeps the packets that wait, and picks the next
+//
+// It changes no packet and does no I/O. Whatever it cannot follow, it lets pass.
+package pacer
+
+import (
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"confucius-gw/classify"
+	"confucius-gw/internal/observe/status"
+	"confucius-gw/sched"
+	"confucius-gw/shaper"
+)
+
+const (
+	// MaxHold is the longest that a packet waits.
+	MaxHold = 2 * time.Second
+
+	maxFlows = 4096
+
+	// keepFor is how long a flow is sure of its slot after a packet. It exceeds MaxHold, so one that waits keeps it.
+	keepFor = 5 * time.Second
+)
+
+// Pacer is shared by both directions' loops. Only the upload's may call Hold, Release and Flush.
+type Pacer struct {
+	due atomic.Int64
+
+	mu     sync.Mutex
+	hasher classify.Hasher
+	table  classify.Table
+	flows  []flow
+	download
+	company company
+	turns   turns
+	ready   []*sched.Packet // no longer held, and not yet handed back
+
+	held    uint64
+	waited  time.Duration
+	longest peak
+}
+
+// New makes a Pacer that holds nothing until it has a rate.
+func New(seed uint64) *Pacer {
+	p := &Pacer{hasher: classify.NewHasher(seed), table: classify.NewTable(maxFlows), flows: make([]flow, maxFlows), turns: newTurns()}
+	p.due.Store(int64(shaper.Never))
+	return p
+}
+
+// SetRate gives the download's rate. At Unlimited nothing is held.
+func (p *Pacer) SetRate(rate shaper.Rate, now shaper.Instant) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.budget.setRate(rate, now)
+	p.reschedule(now)
+}
+
+// Arrived is called with every download packet as it comes from the ISP.
+func (p *Pacer) Arrived(packet *sched.Packet, now shaper.Instant) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.budget.arrived(packet.Wire, now)
+	if slot, ok := p.table.Find(p.hasher.Flow(&packet.Info.Key)); ok {
+		f := &p.flows[slot]
+		was := f.sending
+		p.company.saw(f, now)
+		if f.arrived(packet, &p.download, now); f.sending != was {
+			p.turns.reconsider(f)
+		}
+	} else {
+		p.company.saw(nil, now)
+		p.budget.unfollowed(packet.Wire, now)
+	}
+	p.reschedule(now)
+}
+
+// Hold is called with every upload packet, and reports whether it has taken it. If not, whatever Release
+// returns now goes before it. An urgent packet is never taken.
+func (p *Pacer) Hold(packet *sched.Packet, urgent bool, now shaper.Instant) bool {
+	if packet.Info.Payload == 0 {
+		return false
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	f := p.flowOf(packet, now)
+	if f == nil {
+		return false
+	}
+	defer p.reschedule(now)
+	p.hasten(now)
+	a := f.read(packet, now)
+	if urgent || len(packet.Data) > maxHeldSize || p.budget.futile(now) {
+		a.kind = hurried
+	}
+	free := f.cost(a, &p.download, now) == 0
+	if !free {
+		p.company.saw(f, now)
+	}
+	if p.turns.empty() && !p.company.present(now) {
+		p.budget.forgive(now)
+	}
+	for a.kind == hurried && f.queue.first != nil {
+		p.letGo(f, now)
+	}
+	if f.queue.first == nil && free || p.turns.empty() && p.budget.allows(a.kind) <= now {
+		f.sent(a, &p.download, now)
+		return false
+	}
+	if p.turns.full() {
+		p.letGo(p.turns.oldest().flow, now)
+	}
+	p.turns.push(f, packet, a, now)
+	p.letFreeGo(f, now)
+	return true
+}
+
+// flowOf finds an upload packet's flow, and starts one for TCP or QUIC.
+func (p *Pacer) flowOf(packet *sched.Packet, now shaper.Instant) *flow {
+	key := packet.Info.Reverse()
+	hash := p.hasher.Flow(&key)
+	slot, ok := p.table.Find(hash)
+	if !ok {
+		if !followed(packet) {
+			return nil
+		}
+		if slot, ok = p.table.Claim(hash, now); !ok {
+			return nil
+		}
+		for p.flows[slot].queue.first != nil {
+			p.letGo(&p.flows[slot], now) // the loop has slept through its time
+		}
+		p.flows[slot] = flow{}
+	}
+	p.table.Hold(slot, now.Add(keepFor))
+	return &p.flows[slot]
+}
+
+func (p *Pacer) hasten(now shaper.Instant) {
+	var waited time.Duration
+	if !p.turns.empty() {
+		waited = now.Sub(p.turns.oldest().since)
+	}
+	p.haste.update(waited, p.budget.hadRoom(now.Add(-2*standing), now), now)
+}
+
+// letGo releases a flow's first packet.
+func (p *Pacer) letGo(f *flow, now shaper.Instant) {
+	h := *f.queue.first
+	p.turns.pop(f, f.sent(h.ask, &p.download, now), now)
+	p.ready = append(p.ready, h.packet)
+	if wait := now.Sub(h.since); wait > 0 {
+		p.held, p.waited = p.held+1, p.waited+wait
+		p.longest.add(wait, now)
+	}
+}
+
+// letFreeGo releases a flow's first packets for as long as they ask for nothing.
+func (p *Pacer) letFreeGo(f *flow, now shaper.Instant) {
+	for f.queue.first != nil && f.cost(f.queue.first.ask, &p.download, now) == 0 {
+		p.letGo(f, now)
+	}
+}
+
+// next returns the flow whose packet is to go next, and when.
+func (p *Pacer) next(now shaper.Instant) (*flow, shaper.Instant) {
+	oldest, f := p.turns.oldest(), p.turns.next(now)
+	due := p.budget.allows(f.queue.first.ask.kind)
+	if f.cost(f.queue.first.ask, &p.download, now) == 0 {
+		due = now
+	}
+	if limit := oldest.since.Add(MaxHold); limit <= max(due, now) {
+		return oldest.flow, limit
+	}
+	return f, due
+}
+
+func (p *Pacer) reschedule(now shaper.Instant) {
+	due := shaper.Never
+	switch {
+	case len(p.ready) > 0:
+		due = now
+	case !p.turns.empty():
+		_, due = p.next(now)
+	}
+	if due != p.Due() {
+		p.due.Store(int64(due))
+	}
+}
+
+// Due returns when to call Release. It takes no lock.
+func (p *Pacer) Due() shaper.Instant { return shaper.Instant(p.due.Load()) }
+
+// Release appends the packets whose time comes by now plus early.
+func (p *Pacer) Release(to []*sched.Packet, now shaper.Instant, early time.Duration) []*sched.Packet {
+	if p.Due() > now.Add(early) {
+		return to
+	}
+	return p.releaseUntil(to, now, now.Add(early))
+}
+
+// Flush appends every packet that is held.
+func (p *Pacer) Flush(to []*sched.Packet, now shaper.Instant) []*sched.Packet {
+	return p.releaseUntil(to, now, shaper.Never)
+}
+
+func (p *Pacer) releaseUntil(to []*sched.Packet, now, until shaper.Instant) []*sched.Packet {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for p.hasten(now); !p.turns.empty(); {
+		f, due := p.next(now)
+		if due > until {
+			break
+		}
+		p.letGo(f, now)
+		p.letFreeGo(f, now)
+	}
+	to = append(to, p.ready...)
+	clear(p.ready)
+	p.ready = p.ready[:0]
+	p.reschedule(now)
+	return to
+}
+
+// Status describes what is held, and what has been.
+func (p *Pacer) Status(now shaper.Instant) *status.Pacing {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return &status.Pacing{
+		WaitingPackets: p.turns.packets, WaitingBytes: int64(p.turns.bytes),
+		HeldPackets: p.held, HeldSeconds: p.waited.Seconds(), LongestHoldMS: status.Millis(p.longest.at(now)),
+	}
+}
