@@ -1,3 +1,5 @@
+//go:build !nolab
+
 package main
 
 import (
@@ -14,6 +16,12 @@ import (
 	"confucius-gw/internal/lab/traffic"
 	"confucius-gw/shaper"
 )
+
+const labUsage = `
+On a simulated line, with no root, config or network:
+  demo              see it work
+  lab SCENARIO      run an experiment
+`
 
 func demo(ctx context.Context, args []string) error {
 	f := newFlags("confucius-gw demo: simulate a cloud game and a page load on three routers, and compare them. It needs no root, config or network.")

@@ -15,7 +15,6 @@ import (
 
 const usage = `confucius-gw shapes a router's traffic so that calls and games stay smooth under load.
 
-  confucius-gw demo                    see it work: needs no root, config or network
   sudo confucius-gw                    shape the default route's interface and find its rates
   sudo confucius-gw -down 95Mbit -up 19Mbit
   sudo confucius-gw -c gw.toml         flags override the file
@@ -29,10 +28,9 @@ Commands (each takes -h):
   doctor            look for what would keep it from working
   import FILE|-     turn SQM or tc-cake settings into a config
   replay FILE       run a packet capture through the queues
-  lab SCENARIO      run an experiment
   hold              do nothing until stopped: a container that owns a network for others
   version
-`
+` + labUsage
 
 type command func(ctx context.Context, args []string) error
 
