@@ -28,15 +28,20 @@ func (i *Info) FlowHash(h *Hasher, raw []byte) Hash {
 }
 
 func (i *Info) insideKey(raw []byte) Key {
+	var inside Info
+	if _, ok := i.open(raw, &inside); !ok {
+		return i.Key
+	}
+	return inside.Key
+}
+
+// open parses the packet inside a tunnel, and returns where it starts.
+func (i *Info) open(raw []byte, inside *Info) (at int, ok bool) {
 	packet := raw[i.tunnelled:i.Length]
 	if i.Protocol == gre {
 		packet = insideGRE(packet)
 	}
-	var inside Info
-	if !inside.Parse(packet) {
-		return i.Key
-	}
-	return inside.Key
+	return int(i.Length) - len(packet), inside.Parse(packet)
 }
 
 // insideGRE returns the IP packet after a header of RFC 2784 and 2890, or nil. A tunnel that numbers its packets stays

@@ -78,13 +78,15 @@ func (a *aqm) setRate(rate, link shaper.Rate) {
 }
 
 // refuses reports whether an arriving packet is to be dropped, and why.
-func (a *aqm) refuses(f *flow, p *Packet, now shaper.Instant) (Cause, bool) {
+func (a *aqm) refuses(f *flow, p *Packet, b *buffer, now shaper.Instant) (Cause, bool) {
 	s := &f.signals
 	if f.head == nil {
 		s.blue, s.left = s.blueAfter(now.Sub(s.left), &a.params), now
 	}
 	switch {
-	case p.Info.NQB() && a.cfg.Kind != FIFO && f.head != nil && f.bytes+p.Wire > a.nqbLimit:
+	case a.cfg.Kind == FIFO:
+		return DropOverflow, b.fullFor(p)
+	case p.Info.NQB() && f.head != nil && f.bytes+p.Wire > a.nqbLimit:
 		return DropOverflow, true
 	case s.owed > 0 && p.Promised != 0 && a.random.Uint64()%owedSpread == 0:
 		s.owed--
@@ -103,7 +105,7 @@ func (a *aqm) judge(f *flow, p *Packet, bulkFlows int, now shaper.Instant) verdi
 	late := sojourn > a.threshold(bulkFlows)
 	if late && !p.Info.ECNCapable() {
 		late = !a.spares(f, p, now)
-		if late && f.activity.watched && !f.detector.wasStream && s.awaitsAnswer(p) {
+		if late && f.activity.watched && !f.sender.wasStream && s.awaitsAnswer(p) {
 			return pass
 		}
 	}

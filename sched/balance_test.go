@@ -50,8 +50,8 @@ func audit(t *rapid.T, s *Scheduler) {
 			t.Fatalf("tin %s does not balance", tin.Name)
 		}
 	}
-	if all != s.queued || memory != s.memory || memory > s.limit {
-		t.Fatalf("%d packets in %d bytes; the scheduler has %d in %d of %d", all, memory, s.queued, s.memory, s.limit)
+	if all != s.queued || memory != s.shared.memory || memory > s.shared.limit {
+		t.Fatalf("%d packets in %d bytes; the scheduler has %d in %d of %d", all, memory, s.queued, s.shared.memory, s.shared.limit)
 	}
 }
 

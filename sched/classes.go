@@ -112,9 +112,9 @@ func (c *classes) lent(payer, f *flow, wire shaper.Bytes) {
 }
 
 // admit puts a young flow in the class for new flows, and an old one where the target is nearest its queue.
-// A flow that has asked for a short queue shares none.
+// A flow that has asked for a short queue shares none, nor does a limited device's.
 func (c *classes) admit(f *flow, now shaper.Instant) {
-	if !c.enabled || f.l4s || f.nqb {
+	if !c.enabled || f.l4s || f.nqb || f.limiter != nil {
 		return
 	}
 	to := newClass

@@ -116,7 +116,18 @@ func (m *mask) queueOf(p *Packet) classify.Hash {
 	if p.Info.NQB() {
 		hash ^= m.nqb
 	}
+	if p.Limit != shaper.Unlimited && m.flow == 0 { // other devices must not wait behind it
+		hash ^= 5 * p.Device
+	}
 	return hash | 1<<63
+}
+
+// deviceOf returns the device that p's flow shares a reserve and a limit with.
+func (m *mask) deviceOf(p *Packet) classify.Hash {
+	if p.Device != 0 {
+		return p.Device
+	}
+	return p.Src&m.fair[src] ^ p.Dst&m.fair[dst]
 }
 
 // hostsOf returns the hosts whose shares p uses.

@@ -6,10 +6,11 @@
 //
 //	flowTable  which queue a packet joins
 //	watchlist  which flows send enough to matter
-//	detector   which of those are streams: calls and games
+//	sender     which of those are streams, by their connections' records: calls and games
 //	ramp       a flow's weight, by its age (Confucius)
 //	hosts      a flow's share, by its weight and its hosts' load (CAKE)
 //	turns      whose turn it is, by those shares (deficit round robin)
+//	limiters   whether its device's own rate lets it take that turn now
 //	reserves   whether a stream of the same device takes that turn; each has a guard
 //	classes    whether an older packet of the same class does
 //	aqm        whether the packet is dropped or marked; each flow has a cobalt

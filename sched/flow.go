@@ -14,19 +14,22 @@ type flow struct {
 	weight     weight
 	tenancy    tenancy
 	device     classify.Hash
+	limiter    *limiter // nil unless its device has a limit
+	sender     sender
 	born, seen shaper.Instant
 	sent       shaper.Bytes
 	slot       int16
 	owner      uint16
 	closed     bool // TCP has sent FIN or RST
 	l4s, nqb   bool // as its last packet was
+	parked     bool // with its limiter
 
 	activity activity
-	detector detector
 	signals  signals
 	member   member
+	finish   int64 // of its last parked packet, in its lane's virtual time
+	pace     pace
 	key      classify.Key
-	fate     fate
 }
 
 // knownAfter is longer than a flow of one exchange lives, such as a DNS query or one of a flood.

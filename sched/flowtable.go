@@ -53,6 +53,17 @@ func (t *flowTable) youngest(hash classify.Hash) *flow {
 	return best
 }
 
+// limitedBy returns a queue of the hash's set that has packets of the limiter's device, or nil.
+func (t *flowTable) limitedBy(l *limiter, hash classify.Hash) *flow {
+	set := t.slots.Set(hash)
+	for i := set; i < set+classify.Ways; i++ {
+		if f := &t.flows[i]; f.limiter == l && f.head != nil {
+			return f
+		}
+	}
+	return nil
+}
+
 // pin keeps f's slot until release.
 func (t *flowTable) pin(f *flow) { t.slots.Hold(int(f.slot), shaper.Never) }
 

@@ -5,6 +5,7 @@ import (
 
 	"confucius-gw/classify"
 	"confucius-gw/internal/frame"
+	"confucius-gw/internal/track"
 	"confucius-gw/shaper"
 )
 
@@ -23,6 +24,15 @@ type Packet struct {
 
 	// Device is the host on the LAN, whose streams share a reserve. If it is 0, the hosts that share the link stand for it.
 	Device classify.Hash
+
+	// Limit, unless it is Unlimited, is the most that Device may get. All of a device's packets must agree on it.
+	Limit shaper.Rate
+
+	// Conn, unless nil, is the record that says whether the packet's flow is a stream, and Body must be set with it.
+	// Without one the scheduler keeps its own.
+	Conn *track.Conn
+	Body classify.Body
+	Way  track.Direction
 
 	// Promised, unless 0, is from when the sender may have been told that the packet will arrive.
 	// AQM then drops one of the flow's next arrivals in its place.

@@ -29,7 +29,7 @@ const (
 type reserves struct {
 	cfg     *Config
 	random  *rand.PCG
-	link    float64 // in bytes a second
+	linkOf  func(*flow) shaper.Rate
 	devices []reserve
 
 	handovers, guardedPackets uint64
@@ -38,6 +38,7 @@ type reserves struct {
 // reserve is one device's.
 type reserve struct {
 	device  classify.Hash
+	link    float64 // the most that the device can get, in bytes a second
 	streams [maxStreams]*flow
 	count   int
 	next    int     // the stream to ask first
@@ -103,7 +104,7 @@ func (rs *reserves) charge(f *flow, wire shaper.Bytes) {
 	// An L4S sender grows until it is marked. On savings it would grow past the reserve, and then meet a cliff.
 	most := slack
 	if !f.l4s || !f.isStream() {
-		most = max(float64(rs.cfg.Reserve)*rs.link*savings.Seconds(), slack)
+		most = max(float64(rs.cfg.Reserve)*r.link*savings.Seconds(), slack)
 	}
 	// What streams get beyond the reserve, because nobody else wanted it, is no debt.
 	r.deficit = min(max(r.deficit, -slack), most)
@@ -127,7 +128,7 @@ func (rs *reserves) review(flows []*flow, now shaper.Instant, elapsed time.Durat
 		if r.guard.review(seen, now, elapsed) {
 			rs.handovers++
 		}
-		if seen.rate > float64(rs.cfg.Reserve)*rs.link && r.guard.hopeful() {
+		if seen.rate > float64(rs.cfg.Reserve)*r.link && r.guard.hopeful() {
 			exceeded, lagging = true, lagging || r.guard.lagging
 		}
 	}
@@ -141,7 +142,7 @@ func (rs *reserves) enter(f *flow) {
 		r = &rs.devices[len(rs.devices)-1]
 	}
 	if r != nil && r.count < maxStreams {
-		r.streams[r.count] = f
+		r.streams[r.count], r.link = f, bytesPerSecond(rs.linkOf(f))
 		r.count++
 	}
 }
@@ -157,7 +158,7 @@ func (r *reserve) look(now shaper.Instant) sighting {
 	seen := sighting{refused: r.refused}
 	r.refused = false
 	for _, f := range r.streams[:r.count] {
-		seen.rate += f.detector.rate
+		seen.rate += f.pace.rate
 		seen.sojourn = max(seen.sojourn, f.sojourn(now))
 	}
 	return seen

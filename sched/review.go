@@ -21,7 +21,7 @@ const (
 // watch is called when f stops being light.
 func (t *tin) watch(f *flow, now shaper.Instant) {
 	t.watched.add(f, now)
-	f.detector.begin(now)
+	f.pace, f.sender.wasStream = pace{short: now}, false
 	t.ramp.arrive(f, now)
 	t.classes.admit(f, now)
 }
@@ -33,7 +33,6 @@ func (t *tin) forget(f *flow) {
 	}
 	t.classes.move(f, noClass)
 	t.ramp.complete(f)
-	f.detector.end()
 	t.watched.remove(f)
 }
 
@@ -54,7 +53,7 @@ func (t *tin) review(now shaper.Instant) {
 			t.forget(f)
 			continue
 		}
-		f.detector.review(&f.queue, now, elapsed)
+		f.reviewSender(now, elapsed)
 		if !f.weight.young && quiet < oldQuiet {
 			old++
 		}

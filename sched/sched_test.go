@@ -195,8 +195,8 @@ func TestAFloodIsBoundedAndPaysForItself(t *testing.T) {
 	l.add(1, source{rate: 50 * shaper.Mbit, tos: 2})
 	other := l.add(1, source{rate: 4 * shaper.Mbit})[0]
 	l.run(10 * time.Second)
-	if drops := l.tins[0].stats.Drops; l.memory > cfg.MemoryLimit || other.drops != 0 || drops[DropBLUE] == 0 || drops[DropOverflow] == 0 {
-		t.Errorf("memory %d, drops %v, of which the bystander's %d", l.memory, drops, other.drops)
+	if drops := l.tins[0].stats.Drops; l.shared.memory > cfg.MemoryLimit || other.drops != 0 || drops[DropBLUE] == 0 || drops[DropOverflow] == 0 {
+		t.Errorf("memory %d, drops %v, of which the bystander's %d", l.shared.memory, drops, other.drops)
 	}
 }
 

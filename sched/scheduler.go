@@ -21,17 +21,13 @@ const (
 // Scheduler queues the packets of one direction.
 type Scheduler struct {
 	common
-	tins []*tin
-
-	rate   shaper.Rate
-	limit  shaper.Bytes
 	served float64 // that of the tin last served, on an unlimited link
 }
 
 // New makes a scheduler for an unlimited link. It hands each packet that it gives up on to drop,
 // which must not call back into it.
 func New(cfg Config, drop func(*Packet, Cause)) *Scheduler {
-	s := &Scheduler{common: common{cfg: cfg, mask: cfg.mask(), drop: drop, random: rand.NewPCG(1, 1)}}
+	s := &Scheduler{common: common{cfg: cfg, mask: cfg.mask(), drop: drop, random: rand.NewPCG(1, 1), limiters: newLimiters()}}
 	for _, layout := range cfg.DiffServ.Tins().List {
 		s.tins = append(s.tins, newTin(&s.common, layout))
 	}
@@ -41,7 +37,7 @@ func New(cfg Config, drop func(*Packet, Cause)) *Scheduler {
 
 // SetRate tells the scheduler how fast it will be drained. It keeps every packet.
 func (s *Scheduler) SetRate(rate shaper.Rate, _ shaper.Instant) {
-	s.rate, s.limit = rate, s.cfg.memoryLimit(rate)
+	s.rate, s.shared.limit = rate, s.cfg.memoryLimit(rate)
 	for _, t := range s.tins {
 		t.setRate(rate)
 		t.served = s.served
@@ -50,6 +46,19 @@ func (s *Scheduler) SetRate(rate shaper.Rate, _ shaper.Instant) {
 
 // Len returns how many packets are queued.
 func (s *Scheduler) Len() int { return s.queued }
+
+// Due returns from when Dequeue is worth calling: 0 unless every packet waits for its device's Limit, and Never if nothing is queued.
+func (s *Scheduler) Due() shaper.Instant {
+	if s.queued == 0 {
+		return shaper.Never
+	}
+	for _, t := range s.tins {
+		if t.hasTurns() {
+			return 0
+		}
+	}
+	return s.limiters.next()
+}
 
 // SparseWaits reports whether a packet waits that will go first in its tin.
 func (s *Scheduler) SparseWaits() bool {
@@ -67,40 +76,79 @@ func (s *Scheduler) LastPrompt() (sparse, stream shaper.Instant) { return s.last
 // Enqueue takes p, which comes back from Dequeue or through the drop function.
 func (s *Scheduler) Enqueue(p *Packet, now shaper.Instant) {
 	t := s.tins[p.Tin]
-	if s.cfg.Kind == FIFO && (s.queued >= fifoPackets || s.memory+p.memory() > s.limit) {
-		t.discard(p, DropOverflow)
-		return
-	}
-	if t.packets == 0 {
-		t.clock.Resume(now)
+	if !t.hasTurns() {
+		t.threshold.Resume(now)
 		t.served = max(t.served, s.served)
 	}
-	t.enqueue(p, now)
-	if s.memory > s.limit {
-		s.shed(p.memory(), now)
+	size := p.memory()
+	if b := t.enqueue(p, now); b != nil && b.memory > b.limit {
+		s.shed(b, size, now)
 	}
 }
 
-// Dequeue hands the next packet to the caller. It returns nil only if nothing is queued.
+// Dequeue hands the next packet to the caller. It returns nil only if nothing is queued, or all of it waits for its device's Limit.
 func (s *Scheduler) Dequeue(now shaper.Instant) *Packet {
-	if s.queued == 0 {
-		return nil
+	for s.queued > 0 {
+		t, payer := s.nextTurn(now)
+		l := s.limiters.due(now)
+		if l == nil {
+			if payer == nil {
+				break
+			}
+			return s.send(t, payer, now)
+		}
+		// A parked flow has had its turn already, and gives way only to one that would have overtaken it.
+		own := s.tins[l.nextLane(now)]
+		if payer != nil && (payer.turn.place == sparse || t.index > own.index && t.threshold.Next() <= now) {
+			return s.send(t, payer, now)
+		}
+		if p := s.sendParked(own, l, now); p != nil {
+			return p
+		}
+	}
+	return nil
+}
+
+// nextTurn returns the flow whose turn it is and that may send, or nil. It parks those that may not.
+func (s *Scheduler) nextTurn(now shaper.Instant) (*tin, *flow) {
+	for t := s.nextTin(now); t != nil; t = s.nextTin(now) {
+		t.reviewIfDue(now)
+		for f := t.turns.next(now); f != nil; f = t.turns.next(now) {
+			if f.limiter == nil || !f.limiter.holds(now) {
+				return t, f
+			}
+			t.park(f)
+		}
+	}
+	return nil, nil
+}
+
+// sendParked gives a parked flow its turn. That comes to nothing if it has lost its packet meanwhile.
+func (s *Scheduler) sendParked(t *tin, l *limiter, now shaper.Instant) (p *Packet) {
+	t.reviewIfDue(now)
+	payer := t.unpark(l)
+	if payer.affordsTurn() {
+		p = s.send(t, payer, now)
+	}
+	t.turns.resume(payer, now)
+	s.limiters.served(l)
+	return p
+}
+
+func (s *Scheduler) send(t *tin, payer *flow, now shaper.Instant) *Packet {
+	p := t.dequeue(payer, now)
+	l := payer.limiter
+	if l != nil {
+		l.clock.Charge(p.Wire, now)
 	}
 	if len(s.tins) == 1 {
-		return s.tins[0].dequeue(now)
+		return p
 	}
-	t := s.nextTin(now)
-	p := t.dequeue(now)
 	s.served = t.served
 	t.served += float64(p.Wire) / t.Threshold
-	// A tin that borrows runs up no debt: it is never more than one packet ahead.
-	if t.clock.Next() > now {
-		ahead := t.clock.Next()
-		t.clock.Limit(now)
-		t.clock.Charge(p.Wire, now)
-		t.clock.Resume(ahead)
-	} else {
-		t.clock.Charge(p.Wire, now)
+	t.threshold.charge(p.Wire, now)
+	if l != nil {
+		l.lanes[t.index].threshold.charge(p.Wire, now)
 	}
 	return p
 }
@@ -110,14 +158,14 @@ func (s *Scheduler) Dequeue(now shaper.Instant) *Packet {
 func (s *Scheduler) nextTin(now shaper.Instant) (best *tin) {
 	for _, t := range s.tins {
 		switch {
-		case t.packets == 0:
+		case !t.hasTurns():
 		case best == nil:
 			best = t
 		case s.rate == shaper.Unlimited:
 			if t.served <= best.served {
 				best = t
 			}
-		case t.clock.Next() <= max(now, best.clock.Next()):
+		case t.threshold.outranks(&best.threshold, now):
 			best = t
 		}
 	}
@@ -126,6 +174,9 @@ func (s *Scheduler) nextTin(now shaper.Instant) (best *tin) {
 
 // Drain hands over every queued packet, each flow's in order, and drops none.
 func (s *Scheduler) Drain(now shaper.Instant, take func(*Packet)) {
+	for len(s.limiters.waiting) > 0 {
+		s.unparkAll(s.limiters.waiting[0].item, now)
+	}
 	for _, t := range s.tins {
 		for t.packets > 0 {
 			f := t.turns.next(now)
@@ -135,17 +186,48 @@ func (s *Scheduler) Drain(now shaper.Instant, take func(*Packet)) {
 	}
 }
 
+// Relabel shows label each queued packet, which may change its Tin, hosts, Device, Weight and Limit. Only the packets
+// that then belong in another queue move, in order. Every other flow keeps its packets, its turn and its age.
+func (s *Scheduler) Relabel(now shaper.Instant, label func(*Packet)) {
+	var moved []*Packet
+	s.eachBacklogged(func(t *tin, f *flow) {
+		var prev, next *Packet
+		for p := f.head; p != nil; p = next {
+			next = p.next
+			hash := s.mask.queueOf(p)
+			label(p)
+			if int(p.Tin) != t.index || s.mask.queueOf(p) != hash {
+				moved = append(moved, t.remove(f, prev))
+				continue
+			}
+			prev = p
+			if t.table.find(hash) == f { // or else it only shares the queue
+				t.adopt(f, p, now)
+			}
+		}
+	})
+	for _, p := range moved {
+		s.Enqueue(p, now)
+	}
+}
+
 // Backlog returns what is queued of p's flow and since when its first packet has waited there.
-// It also gives the least rate that the flow can count on, which is Unlimited if the link is.
+// It also gives the least rate that the flow can count on, which is Unlimited if the link and its device are.
 func (s *Scheduler) Backlog(p *Packet) (queued shaper.Bytes, since shaper.Instant, fair shaper.Rate) {
 	t := s.tins[p.Tin]
-	fair = s.rate / shaper.Rate(t.hosts.flows+1)
 	f := t.table.find(s.mask.queueOf(p))
-	if f == nil || f.head == nil {
-		return 0, 0, fair
+	flows := t.bulkFlows() + 1
+	if f != nil && f.head != nil {
+		queued, since = f.bytes, f.head.queued
+		if f.turn.place == bulk && !f.parked {
+			flows = max(flows-1, 1)
+		}
 	}
-	if f.turn.place == bulk {
-		fair = s.rate / shaper.Rate(t.hosts.flows)
+	fair = s.rate / shaper.Rate(flows)
+	if f != nil && f.limiter != nil {
+		if own := f.limiter.clock.Rate() / shaper.Rate(max(f.limiter.queues, 1)); fair == shaper.Unlimited || own < fair {
+			fair = own
+		}
 	}
-	return f.bytes, f.head.queued, fair
+	return queued, since, fair
 }

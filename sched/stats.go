@@ -78,10 +78,15 @@ type Stats struct {
 
 // Stats takes a snapshot that lists at most top flows, and twice as many calls.
 func (s *Scheduler) Stats(now shaper.Instant, top int) Stats {
-	out := Stats{Memory: s.memory, MemoryLimit: s.limit}
+	out := Stats{Memory: s.shared.memory, MemoryLimit: s.shared.limit}
+	for _, l := range s.limiters.all {
+		if l != nil && (l.packets > 0 || now.Sub(l.clock.Next()) < time.Second) {
+			out.Memory, out.MemoryLimit = out.Memory+l.memory, out.MemoryLimit+l.limit
+		}
+	}
 	for _, t := range s.tins {
 		ts := t.stats
-		ts.Name, ts.Threshold, ts.Target, ts.Interval = t.Name, t.clock.Rate(), t.aqm.params.target, t.aqm.params.interval
+		ts.Name, ts.Threshold, ts.Target, ts.Interval = t.Name, t.threshold.Rate(), t.aqm.params.target, t.aqm.params.interval
 		ts.BacklogPackets, ts.BacklogBytes = t.packets, t.bytes
 		ts.Handovers, ts.GuardedPackets = t.reserves.handovers, t.reserves.guardedPackets
 		for i := range t.table.flows {
@@ -90,7 +95,8 @@ func (s *Scheduler) Stats(now shaper.Instant, top int) Stats {
 				continue
 			}
 			t.tally(&ts, f, now)
-			if out.Flows = t.rank(out.Flows, top, f, now); f.mayBeCall() {
+			out.Flows = t.rank(out.Flows, top, f, now)
+			if f.sender.conn.Role.IsLive() {
 				out.Calls = t.rank(out.Calls, 2*top, f, now)
 			}
 		}
@@ -115,7 +121,7 @@ func (t *tin) tally(s *TinStats, f *flow, now shaper.Instant) {
 	} else {
 		s.SparseFlows++
 	}
-	if t.aqm.unresponsive(f, now) {
+	if aqm, _ := t.aqmOf(f); aqm.unresponsive(f, now) {
 		s.UnresponsiveFlows++
 	}
 	if f.weight.young {
@@ -130,6 +136,6 @@ func (t *tin) describe(f *flow, now shaper.Instant) FlowStats {
 	return FlowStats{
 		Key: f.key, Owner: f.owner, Tin: t.Name, Class: classNames[f.member.class], Weight: t.ramp.weightOf(f),
 		Age: now.Sub(f.born), Sent: f.sent, Backlog: f.bytes,
-		New: f.weight.young, Stream: f.isStream(), Guarded: t.reserves.guarded(f), Fate: f.fate.Fate,
+		New: f.weight.young, Stream: f.isStream(), Guarded: t.reserves.guarded(f), Fate: fateOf(&f.sender.conn.Half[f.sender.way]),
 	}
 }

@@ -1,13 +1,12 @@
 package sched
 
 import (
-	"cmp"
 	"math/rand/v2"
-	"time"
 
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 
 	"confucius-gw/classify"
+	"confucius-gw/internal/track"
 	"confucius-gw/shaper"
 )
 
@@ -15,15 +14,18 @@ import (
 type tin struct {
 	classify.Tin
 	*common
-	clock  shaper.Clock // runs at the threshold
-	served float64      // bytes over threshold, for an unlimited link
+	index     int
+	threshold threshold
+	served    float64 // bytes over threshold, for an unlimited link
 
 	packets  int
 	bytes    shaper.Bytes
+	parked   int // flows
 	reviewed shaper.Instant
 	stats    TinStats
 
 	table    flowTable
+	records  []track.Conn // by slot, once a queue has needed one of its own
 	watched  watchlist
 	ramp     ramp
 	hosts    hosts
@@ -39,20 +41,22 @@ type common struct {
 	mask   mask
 	drop   func(*Packet, Cause)
 	random *rand.PCG
+	tins   []*tin
+	rate   shaper.Rate
 
-	queued int          // packets
-	bytes  shaper.Bytes // on the wire
-	memory shaper.Bytes
+	queued   int    // packets
+	shared   buffer // of the devices without a limit
+	limiters limiters
 
 	lastSparse, lastStream shaper.Instant
 }
 
 func newTin(c *common, layout classify.Tin) *tin {
-	t := &tin{Tin: layout, common: c, table: newFlowTable(c.cfg.ramps()), watched: make(watchlist, 0, queuesPerTin)}
+	t := &tin{Tin: layout, common: c, index: len(c.tins), table: newFlowTable(c.cfg.ramps()), watched: make(watchlist, 0, queuesPerTin)}
 	t.ramp = ramp{doubling: c.cfg.Doubling}
 	t.hosts = newHosts(&c.mask, &t.ramp)
 	t.turns = turns{table: &t.table, hosts: &t.hosts, random: c.random, rations: c.cfg.ramps()}
-	t.reserves = reserves{cfg: &c.cfg, random: c.random, devices: make([]reserve, 0, maxReserves)}
+	t.reserves = reserves{cfg: &c.cfg, random: c.random, linkOf: c.linkOf, devices: make([]reserve, 0, maxReserves)}
 	t.classes = classes{enabled: c.cfg.Kind == Classes, rtt: c.cfg.RTT}
 	t.aqm = aqm{cfg: &c.cfg, random: c.random}
 	return t
@@ -60,26 +64,36 @@ func newTin(c *common, layout classify.Tin) *tin {
 
 func (t *tin) setRate(link shaper.Rate) {
 	rate := link.Times(t.Threshold)
-	t.clock.SetRate(rate)
+	t.threshold.SetRate(rate)
 	t.aqm.setRate(rate, link)
 	t.turns.setRate(rate)
-	t.reserves.link = float64(link.BytesIn(time.Second))
 }
 
-func (t *tin) enqueue(p *Packet, now shaper.Instant) {
+// hasTurns reports whether the tin may have a packet that is not parked.
+func (t *tin) hasTurns() bool { return t.packets > 0 && !t.turns.empty() }
+
+// enqueue returns the buffer that p has joined, or nil if it was dropped.
+func (t *tin) enqueue(p *Packet, now shaper.Instant) *buffer {
 	if t.packets == 0 {
 		t.turns.restart(now)
 	}
 	t.reviewIfDue(now)
+	if p.Conn == nil {
+		p.inspect()
+	}
 	f := t.flowOf(p, now)
-	if cause, refused := t.aqm.refuses(f, p, now); refused {
-		f.fate.Dropped++
-		t.discard(p, cause)
-		return
+	b := t.bufferOf(f)
+	aqm, _ := t.aqmOf(f)
+	if cause, refused := aqm.refuses(f, p, b, now); refused {
+		t.discard(f, p, cause)
+		return nil
+	}
+	if f.limiter != nil && b.packets == 0 {
+		f.limiter.clock.Resume(now)
 	}
 	p.queued = now
 	f.push(p)
-	t.account(p, 1)
+	t.account(b, p, 1)
 	gap := now.Sub(f.seen)
 	f.seen = now
 	if t.cfg.ramps() {
@@ -87,17 +101,21 @@ func (t *tin) enqueue(p *Packet, now shaper.Instant) {
 		if !f.activity.watched && (heavy || t.turns.overRation(f)) {
 			t.watch(f, now)
 		}
-		f.detector.observe(p)
+		if f.activity.watched {
+			f.pace.arrived += p.Wire
+		}
 	}
 	if f.head == p {
+		t.countQueue(f, 1)
 		t.classes.refile(f)
 	}
 	t.turns.arrived(f, p.Wire)
 	if t.cfg.AckFilter != AckFilterOff && p.Info.IsTCP() && f.head != p {
 		if prev, ok := redundantAck(&f.queue, t.cfg.AckFilter); ok {
-			t.discard(t.remove(f, prev), DropAck)
+			t.discard(f, t.remove(f, prev), DropAck)
 		}
 	}
+	return b
 }
 
 // flowOf finds p's queue, or gives it one.
@@ -105,6 +123,10 @@ func (t *tin) flowOf(p *Packet, now shaper.Instant) *flow {
 	hash := t.mask.queueOf(p)
 	f := t.table.find(hash)
 	if f == nil {
+		if shared := t.crowded(p, hash, now); shared != nil {
+			t.stats.Collisions++
+			return shared
+		}
 		f = t.table.claim(hash, now)
 		if f == nil {
 			t.stats.Collisions++
@@ -113,20 +135,26 @@ func (t *tin) flowOf(p *Packet, now shaper.Instant) *flow {
 		t.forget(f)
 		*f = flow{slot: f.slot, born: now, seen: now, key: p.Info.FlowKey(p.Data)}
 	}
-	ids := t.mask.hostsOf(p)
-	if ids != f.tenancy.ids {
-		t.hosts.rehouse(f, ids, f.turn.place == bulk)
-	}
-	f.device, f.tenancy.factor, f.owner = cmp.Or(p.Device, ids[src]^ids[dst]), p.Weight, p.Owner
-	f.closed = p.Info.IsTCP() && header.TCP(p.Data[p.Info.Transport:]).Flags().Intersects(header.TCPFlagFin|header.TCPFlagRst)
+	t.adopt(f, p, now)
+	t.follow(f, p, now)
+	f.owner, f.closed = p.Owner, p.Body.Flags.Intersects(header.TCPFlagFin|header.TCPFlagRst)
 	f.l4s, f.nqb = p.Info.L4S(), p.Info.NQB()
 	return f
 }
 
-// dequeue returns the tin's next packet. The tin must not be empty.
-func (t *tin) dequeue(now shaper.Instant) *Packet {
-	t.reviewIfDue(now)
-	payer := t.turns.next(now)
+// adopt gives f the hosts, weight and limit of its packet p.
+func (t *tin) adopt(f *flow, p *Packet, now shaper.Instant) {
+	if ids := t.mask.hostsOf(p); ids != f.tenancy.ids {
+		t.hosts.rehouse(f, ids, f.turn.place == bulk)
+	}
+	f.device, f.tenancy.factor = t.mask.deviceOf(p), p.Weight
+	if p.Limit != shaper.Unlimited || f.limiter != nil {
+		t.limit(f, p, now)
+	}
+}
+
+// dequeue returns the packet that goes on the payer's turn.
+func (t *tin) dequeue(payer *flow, now shaper.Instant) *Packet {
 	if stream := t.reserves.taker(payer); stream != nil {
 		p, used := t.serve(stream, now)
 		t.turns.chargeLent(payer, stream, used)
@@ -141,17 +169,17 @@ func (t *tin) dequeue(now shaper.Instant) *Packet {
 
 // serve takes f's first packet that AQM lets through, and says how much of the line that has used.
 func (t *tin) serve(f *flow, now shaper.Instant) (p *Packet, used shaper.Bytes) {
+	aqm, bulkFlows := t.aqmOf(f)
 	p = t.remove(f, nil)
-	v := t.aqm.judge(f, p, t.hosts.flows, now)
+	v := aqm.judge(f, p, bulkFlows, now)
 	for v.drops() {
 		if t.cfg.Ingress {
 			used += p.Wire // it has crossed the line already
 		}
-		f.detector.demote(now)
-		f.fate.Dropped++
-		t.discard(p, v.cause())
+		f.demote(now)
+		t.discard(f, p, v.cause())
 		p = t.remove(f, nil)
-		v = t.aqm.judge(f, p, t.hosts.flows, now)
+		v = aqm.judge(f, p, bulkFlows, now)
 	}
 	if v == marked {
 		t.stats.Marks++
@@ -163,8 +191,8 @@ func (t *tin) serve(f *flow, now shaper.Instant) (p *Packet, used shaper.Bytes) 
 	t.stats.record(p, now.Sub(p.queued))
 	t.noteFate(f, p, now.Sub(p.queued), now)
 	if f.head == nil {
-		t.aqm.queueEmptied(f, now)
-		f.detector.queueEmptied()
+		aqm.queueEmptied(f, now)
+		f.sender.conn.Emptied(f.sender.way)
 		if f.closed && f.weight.young {
 			t.forget(f)
 		}
@@ -175,25 +203,31 @@ func (t *tin) serve(f *flow, now shaper.Instant) (p *Packet, used shaper.Bytes) 
 // remove takes the packet behind prev, or the first, out of f.
 func (t *tin) remove(f *flow, prev *Packet) *Packet {
 	p := f.unlink(prev)
-	t.account(p, -1)
+	t.account(t.bufferOf(f), p, -1)
+	if f.head == nil {
+		t.countQueue(f, -1)
+	}
 	if prev == nil {
 		t.classes.refile(f)
 	}
 	return p
 }
 
-func (t *tin) account(p *Packet, sign int) {
+func (t *tin) account(b *buffer, p *Packet, sign int) {
 	t.packets += sign
 	t.bytes += shaper.Bytes(sign) * p.Wire
 	t.queued += sign
-	t.common.bytes += shaper.Bytes(sign) * p.Wire
-	t.memory += shaper.Bytes(sign) * p.memory()
+	b.count(p, sign)
 }
 
-func (t *tin) discard(p *Packet, cause Cause) {
+func (t *tin) discard(f *flow, p *Packet, cause Cause) {
 	t.stats.Drops[cause]++
 	if p.Info.NQB() {
 		t.stats.NQBDrops++
+	}
+	if cause != DropAck {
+		conn, way := f.senderOf(p)
+		conn.Half[way].Tally.Dropped++
 	}
 	t.drop(p, cause)
 }

@@ -123,7 +123,9 @@ func (t *turns) makeBulk(f *flow) {
 	t.hosts.count(f)
 }
 
-// next returns the flow whose turn it is. Some flow must have a packet.
+func (t *turns) empty() bool { return t.sparse.tail == nil && t.ring.summary == 0 }
+
+// next returns the flow whose turn it is, or nil if none has a packet.
 func (t *turns) next(now shaper.Instant) *flow {
 	for t.sparse.tail != nil {
 		f := t.sparse.first()
@@ -131,24 +133,58 @@ func (t *turns) next(now shaper.Instant) *flow {
 			return f
 		}
 		t.sparse.pop()
-		f.turn.place = resting
-		// A stream is sparse so often that, left uncounted, it would add to its host's share.
-		if f.head != nil || f.isStream() {
-			t.makeBulk(f)
-		}
-		t.postpone(f)
+		t.rest(f)
 	}
-	for {
+	for t.ring.summary != 0 {
 		f := t.ring.first()
 		if f.affordsTurn() {
 			return f
 		}
 		t.ring.pop()
-		if f.head == nil && f.turn.deficit > 0 {
-			t.retire(f, now)
-		} else {
-			t.postpone(f)
-		}
+		t.pass(f, now)
+	}
+	return nil
+}
+
+// rest ends a sparse flow's turn.
+func (t *turns) rest(f *flow) {
+	f.turn.place = resting
+	// A stream is sparse so often that, left uncounted, it would add to its host's share.
+	if f.head != nil || f.isStream() {
+		t.makeBulk(f)
+	}
+	t.postpone(f)
+}
+
+// pass ends any other flow's.
+func (t *turns) pass(f *flow, now shaper.Instant) {
+	if f.head == nil && f.turn.deficit > 0 {
+		t.retire(f, now)
+	} else {
+		t.postpone(f)
+	}
+}
+
+// leave takes out the flow that next has returned, with its place and its deficit.
+func (t *turns) leave(f *flow) {
+	if f.turn.place == sparse {
+		t.sparse.pop()
+	} else {
+		t.ring.pop()
+	}
+}
+
+// resume undoes leave.
+func (t *turns) resume(f *flow, now shaper.Instant) {
+	switch affords := f.affordsTurn(); {
+	case affords && f.turn.place == sparse:
+		t.sparse.push(f)
+	case affords:
+		t.ring.push(f, 0)
+	case f.turn.place == sparse:
+		t.rest(f)
+	default:
+		t.pass(f, now)
 	}
 }
 

@@ -3,15 +3,15 @@ package sched
 import (
 	"time"
 
+	"confucius-gw/internal/track"
 	"confucius-gw/shaper"
 )
 
 // A flow is light while it stays within a leaky bucket. DNS, keep-alives, handshakes and voice do.
 // It then has weight 1 and nothing else is asked about it.
 const (
-	lightRate               = 128 * shaper.Kbit
 	lightBurst shaper.Bytes = 1000
-	lightLeak               = 8 * time.Second / time.Duration(lightRate) // for each byte
+	lightLeak               = 8 * time.Second / time.Duration(track.LightRate) // for each byte
 )
 
 // activity is a flow's entry in the watchlist.

@@ -1,86 +1,82 @@
 package engine
 
 import (
-	"reflect"
+	"slices"
 
 	"confucius-gw/conf"
+	"confucius-gw/internal/policy"
+	"confucius-gw/internal/track"
 	"confucius-gw/sched"
 	"confucius-gw/shaper"
 )
 
-// Apply changes the config and keeps every packet, in order. Flows keep their age unless the queues have to be rebuilt.
-func (p *Pipeline) Apply(cfg conf.Config, now shaper.Instant) {
-	next := p.Direction.Of(&cfg)
+// Apply changes the config and keeps every packet, in order. A flow that the change does not concern notices nothing.
+// Only a new setting of the scheduler itself rebuilds a direction's queues, and connections keep their roles even then.
+// While tuning, the line is probed at fixed rates too.
+func (e *Engine) Apply(cfg conf.Config, tuning bool, now shaper.Instant) {
+	before := e.policy
+	e.policy = policy.New(cfg, &e.hasher)
+	e.generation++
+	e.devices.Reidentify(e.policy.Identify)
+	e.zhuge.SetExtension(cfg.Zhuge.TWCCExtension)
+	e.line.Tuning = tuning
+	e.line.Configure(&cfg)
+	for _, d := range track.Directions {
+		e.applyTo(d, now)
+	}
+
+	// Whatever is no longer to be held must go before its flow's next packet comes.
+	if before != nil && !slices.Equal(cfg.Zhuge.Hosts, before.Config.Zhuge.Hosts) {
+		e.releaseFeedback(now, shaper.Never)
+	}
+	e.pacing = e.policy.Paces()
+	if !e.pacing {
+		e.gate.out = e.pacer.Flush(e.gate.out, now)
+	}
+	e.leaveGate(nil, now)
+}
+
+func (e *Engine) applyTo(d track.Direction, now shaper.Instant) {
+	s, next := &e.sides[d], e.policy.Of(d)
+	before := s.settings
+	s.direction, s.settings = d, next
 	rate := next.Speed.Rate
 	if next.Speed.Mode == conf.Auto {
 		rate = next.MaxRate
-		if p.main != nil && p.settings.Speed.Mode == conf.Auto {
-			rate = p.Rate() // the search goes on from where it is
+		if before != nil && before.Speed.Mode == conf.Auto {
+			rate = e.Rate(d) // the search goes on from where it is
 		}
 	}
-	rebuild := p.main == nil || next.Queue != p.settings.Queue || !reflect.DeepEqual(cfg.Devices, p.cfg.Devices)
-	relabel := rebuild || next.NAT != p.settings.NAT || !reflect.DeepEqual(cfg.Rules, p.cfg.Rules) || !reflect.DeepEqual(cfg.Zhuge, p.cfg.Zhuge)
-	// A flow's next packets may go to another queue, so those that wait must go there first.
+	if before != nil && next.Queue == before.Queue {
+		if rate != e.Rate(d) {
+			e.SetRate(d, rate, now)
+		}
+		s.now = now
+		s.queue.Relabel(now, func(p *sched.Packet) { e.label(p) })
+		return
+	}
 	var waiting []*sched.Packet
-	if relabel && p.main != nil {
-		p.Drain(now, func(packet *sched.Packet) { waiting = append(waiting, packet) })
-	} else if p.gate != nil {
-		waiting = p.gate.Flush(now)
+	if before != nil {
+		s.queue.Drain(now, func(p *sched.Packet) { waiting = append(waiting, p) })
 	}
-
-	p.cfg = cfg
-	p.settings = p.Direction.Of(&p.cfg)
-	if p.watcher != nil {
-		p.watcher.Configure(&cfg)
-	} else if p.gate != nil {
-		p.gate.Configure(&cfg)
-	}
-	if relabel {
-		p.flows.generation++
-	}
-	if rebuild {
-		p.buildStages(now)
-	}
-	p.SetRate(rate, now)
-	p.enqueue(waiting, now)
-}
-
-// capMemory bounds the queue of each capped device, unless the config sets a limit.
-const capMemory = 1 << 20
-
-func (p *Pipeline) buildStages(now shaper.Instant) {
-	queue := p.settings.Queue
-	p.tins, p.main, p.caps = queue.DiffServ.Tins(), newStage(queue, p.discard), make([]*stage, len(p.cfg.Devices))
-	for i := range p.cfg.Devices {
-		limit := p.capOf(&p.cfg.Devices[i])
-		if limit == shaper.Unlimited {
-			continue
-		}
-		own := queue
-		own.Ingress = false // a cap is on what the device gets
-		if own.MemoryLimit == 0 {
-			own.MemoryLimit = min(max(capMemory, 2*limit.BytesIn(own.RTT)), 16*capMemory)
-		}
-		p.caps[i] = newStage(own, p.discard)
-		p.caps[i].setRate(limit, now)
+	s.queue = sched.New(next.Queue, e.discard)
+	e.SetRate(d, rate, now)
+	for _, p := range waiting {
+		e.label(p)
+		s.put(p, now)
 	}
 }
 
-func (p *Pipeline) capOf(d *conf.Device) shaper.Rate {
-	if p.Direction == Download {
-		return d.Download
-	}
-	return d.Upload
-}
-
-// SetRate changes the line's rate.
-func (p *Pipeline) SetRate(rate shaper.Rate, now shaper.Instant) {
-	p.main.setRate(rate, now)
-	p.batch.setRate(rate, p.settings.Queue.RTT)
-	if p.watcher != nil {
-		p.watcher.SetRate(rate, now)
+// SetRate changes a direction's rate.
+func (e *Engine) SetRate(d track.Direction, rate shaper.Rate, now shaper.Instant) {
+	e.sides[d].setRate(rate, now)
+	if d == track.Download {
+		e.pacer.SetRate(rate, now)
 	}
 }
 
-// Rate returns the line's rate.
-func (p *Pipeline) Rate() shaper.Rate { return p.main.clock.Rate() }
+// Rate returns a direction's rate.
+func (e *Engine) Rate(d track.Direction) shaper.Rate { return e.sides[d].clock.Rate() }
+
+// Diverts reports whether a direction is to pass through the gateway.
+func (e *Engine) Diverts(d track.Direction) bool { return e.policy.Diverts(d) }

@@ -3,6 +3,7 @@ package engine
 import (
 	"time"
 
+	"confucius-gw/internal/track"
 	"confucius-gw/shaper"
 )
 
@@ -39,33 +40,34 @@ func (b *batcher) setRate(rate shaper.Rate, rtt time.Duration) {
 	}
 }
 
-func (p *Pipeline) batchLength(now shaper.Instant) time.Duration {
-	sparse, stream := p.main.queue.LastPrompt()
-	if now.Sub(stream) < mindsFor || p.Direction == Upload && now.Sub(sparse) < mindsFor {
+func (s *side) batchLength(now shaper.Instant) time.Duration {
+	sparse, stream := s.queue.LastPrompt()
+	if now.Sub(stream) < mindsFor || s.direction == track.Upload && now.Sub(sparse) < mindsFor {
 		return Batch
 	}
-	return p.batch.long
+	return s.batch.long
 }
 
-// takeAt returns the time at which the line's next packet counts as leaving, if it may leave now.
-func (p *Pipeline) takeAt(now shaper.Instant) (at shaper.Instant, may bool) {
-	due := p.main.due()
+// takeAt returns the time at which a packet that is due then counts as leaving, if it may leave now.
+func (s *side) takeAt(due, now shaper.Instant) (at shaper.Instant, may bool) {
 	switch {
-	case due <= p.batch.ends:
+	case due <= s.batch.ends:
 	case due <= now.Add(Batch):
-		length := p.batchLength(now)
-		p.batch.ends, p.batch.early = now.Add(length), length-Batch
+		length := s.batchLength(now)
+		s.batch.ends, s.batch.early = now.Add(length), length-Batch
 	default:
-		return now, due != shaper.Never && p.lineDue() <= now.Add(Batch)
+		return now, s.hurry(due) <= now.Add(Batch)
 	}
 	return max(now, due), true
 }
 
-// lineDue returns when the line's next packet should leave.
-func (p *Pipeline) lineDue() shaper.Instant {
-	due := p.main.due()
-	if due != shaper.Never && p.batch.early > 0 && p.main.queue.SparseWaits() {
-		return due.Add(-p.batch.early)
+// due returns when the next packet should leave.
+func (s *side) due() shaper.Instant { return s.hurry(max(s.queue.Due(), s.free())) }
+
+// hurry keeps a sparse packet from waiting for a long batch to be due.
+func (s *side) hurry(due shaper.Instant) shaper.Instant {
+	if due != shaper.Never && s.batch.early > 0 && s.queue.SparseWaits() {
+		return due.Add(-s.batch.early)
 	}
 	return due
 }

@@ -7,10 +7,10 @@ import (
 	"time"
 
 	"confucius-gw/internal/engine"
-	"confucius-gw/internal/host/poll"
 	"confucius-gw/internal/host/statefile"
 	"confucius-gw/internal/line/meter"
 	"confucius-gw/internal/line/search"
+	"confucius-gw/internal/track"
 	"confucius-gw/shaper"
 )
 
@@ -36,7 +36,7 @@ func (g *Gateway) followLine(ctx context.Context) {
 
 // follower is what followLine keeps between ticks.
 type follower struct {
-	prober search.Prober
+	prober prober
 	blind  int            // ticks in a row without samples; it stays at blindTicks, so the warning comes once
 	logged [2]shaper.Rate // the capacities last logged
 
@@ -48,10 +48,9 @@ type follower struct {
 
 // tick takes one step, and returns the pause until the next. It holds no lock while it uses the disk or the network.
 func (f *follower) tick(ctx context.Context, g *Gateway) time.Duration {
-	g.mu.Lock()
-	attached, wan, auto, hosts := g.detour != nil, g.wan, search.Wanted(&g.cfg), g.cfg.Probes
-	g.mu.Unlock()
-	if !attached {
+	state := g.state()
+	wan, auto, hosts := state.wan, search.Wanted(state.cfg), state.cfg.Probes
+	if state.detour == nil {
 		return idleTick
 	}
 	var remembered [2]shaper.Rate
@@ -62,45 +61,32 @@ func (f *follower) tick(ctx context.Context, g *Gateway) time.Duration {
 		f.wan = ""
 	}
 
-	g.mu.Lock()
-	line := g.features.Line
-	if fresh {
-		line.Restart(remembered, poll.Now())
-	}
-	verdicts := g.stepRates()
-	probe, due := line.NextProbe(poll.Now())
-	idle := line.Meter.Idle()
-	g.mu.Unlock()
-
-	if due {
-		f.prober.Send(ctx, probe, wan)
+	var step engine.Step
+	g.core.use(func(e *engine.Engine, now shaper.Instant) {
+		if fresh {
+			e.Restart(remembered, now)
+		}
+		step = e.Tick(now)
+	})
+	if step.Probes {
+		f.prober.Send(ctx, step.Probe, wan)
 	}
 	if auto {
 		f.prober.Connect(ctx, hosts, wan)
-		f.log(&verdicts)
-		f.stored(f.memory.Note([2]shaper.Rate{verdicts[0].Best, verdicts[1].Best}, time.Now()))
+		f.log(&step.Verdicts)
+		f.stored(f.memory.Note([2]shaper.Rate{step.Verdicts[0].Best, step.Verdicts[1].Best}, time.Now()))
 	}
-	if idle && (!auto || len(hosts) == 0) {
+	if step.Idle && (!auto || len(hosts) == 0) {
 		return idleTick
 	}
 	return meter.Tick
-}
-
-func (g *Gateway) stepRates() [2]search.Verdict {
-	verdicts := g.features.Line.Step(poll.Now())
-	for d, v := range verdicts {
-		if l := g.loops[d]; v.Changed {
-			l.do(func(now shaper.Instant) { l.pipe.SetRate(v.Rate, now) })
-		}
-	}
-	return verdicts
 }
 
 func (f *follower) log(verdicts *[2]search.Verdict) {
 	for d, v := range verdicts {
 		if v.Settled != 0 && !search.Same(v.Settled, f.logged[d]) {
 			f.logged[d] = v.Settled
-			slog.Info("auto settled on a capacity", "direction", engine.Direction(d), "Mbit/s", mbits(v.Settled))
+			slog.Info("auto settled on a capacity", "direction", track.Direction(d), "Mbit/s", mbits(v.Settled))
 		}
 	}
 	switch {
@@ -128,7 +114,7 @@ func (f *follower) recall(wan string) [2]shaper.Rate {
 	}
 	for d, capacity := range capacities {
 		if capacity != 0 {
-			slog.Info("auto remembers a capacity", "direction", engine.Direction(d), "Mbit/s", mbits(capacity))
+			slog.Info("auto remembers a capacity", "direction", track.Direction(d), "Mbit/s", mbits(capacity))
 		}
 	}
 	return capacities

@@ -11,6 +11,7 @@ import (
 
 	"confucius-gw/conf"
 	"confucius-gw/internal/engine"
+	"confucius-gw/internal/track"
 	"confucius-gw/shaper"
 )
 
@@ -31,8 +32,9 @@ func TestASecondThreadComesWithLoadAndLeavesAfterIt(t *testing.T) {
 		t.Fatal(err)
 	}
 	var loops [2]*loop
-	for _, d := range engine.Directions {
-		loops[d] = newLoop(engine.New(cfg, engine.Options{Direction: d}), c.wake)
+	shared := newCore(engine.New(cfg, engine.Options{}), c.wake)
+	for _, d := range track.Directions {
+		loops[d] = newLoop(shared, d)
 	}
 	c.start(loops)
 	defer c.stop()

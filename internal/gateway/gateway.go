@@ -1,4 +1,4 @@
-// Package gateway joins the detour, the pipelines and their helpers into the running program.
+// Package gateway joins the detour, the engine and their helpers into the running program.
 package gateway
 
 import (
@@ -10,12 +10,10 @@ import (
 	"confucius-gw/conf"
 	"confucius-gw/internal/engine"
 	"confucius-gw/internal/host/lanhost"
-	"confucius-gw/internal/host/leases"
 	"confucius-gw/internal/host/poll"
-	"confucius-gw/internal/observe/gauge"
 	"confucius-gw/internal/observe/history"
 	"confucius-gw/internal/observe/status"
-	"confucius-gw/internal/twoway"
+	"confucius-gw/internal/track"
 	"confucius-gw/shaper"
 	"confucius-gw/tunnel"
 )
@@ -25,29 +23,50 @@ type Gateway struct {
 	load     func() (conf.Config, error)
 	version  string
 	started  time.Time
+	core     *core
 	loops    [2]*loop
 	crew     *crew
-	features *twoway.Features // its Line is under mu
-	resolver lanhost.Resolver
 	history  *history.History // nil without a monitor
 	reloaded chan struct{}    // ends a wait for the next detour
 	stop     context.CancelFunc
 	helpers  sync.WaitGroup
 
-	mu       sync.Mutex  // the packet loops never take it
-	wanted   conf.Config // by the file and by set
-	trial    *trial
-	cfg      conf.Config // in force
-	wan      string
-	detour   *tunnel.Detour
+	settings settings
 	report   report
-	gauge    gauge.Gauge
-	leases   leases.Book
+
+	mu sync.Mutex // only to copy or to set what follows
+	current
+}
+
+// current is what the gateway's goroutines tell each other. Its slices are replaced, never changed.
+type current struct {
+	cfg      *conf.Config // in force
+	wan      string
+	detour   attachment // nil while there is none
 	problems []status.Problem
+	nameOf   engine.Namer
+}
+
+// attachment is what the gateway needs of a tunnel.Detour once the loops have its ports.
+type attachment interface {
+	Site() tunnel.Site
+	Missed() (download, upload tunnel.Missed, err error)
+	Withdraw() error
+	Close()
+}
+
+func (g *Gateway) state() current {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.current
 }
 
 // New starts a gateway's goroutines. It changes nothing on the host until Run.
 func New(load func() (conf.Config, error), version string) (*Gateway, error) {
+	return start(load, version, leaseReader())
+}
+
+func start(load func() (conf.Config, error), version string, names nameReader) (*Gateway, error) {
 	cfg, err := load()
 	if err != nil {
 		return nil, err
@@ -57,26 +76,25 @@ func New(load func() (conf.Config, error), version string) (*Gateway, error) {
 	if err != nil {
 		return nil, err
 	}
-	g := &Gateway{load: load, wanted: cfg, version: version, started: time.Now(), crew: crew, features: twoway.New(rand.Uint64()), wan: cfg.Interface}
-	g.reloaded = make(chan struct{})
+	lookup := track.NewLookup()
+	g := &Gateway{load: load, version: version, started: time.Now(), crew: crew, reloaded: make(chan struct{})}
+	g.core = newCore(engine.New(cfg, engine.Options{Seed: rand.Uint64(), Lookup: lookup}), crew.wake)
+	g.settings.wanted, g.wan = cfg, cfg.Interface
 	if cfg.Listen != "" {
 		g.history = history.New()
 	}
-	for _, d := range engine.Directions {
-		g.loops[d] = newLoop(engine.New(cfg, engine.Options{
-			Direction: d, Seed: rand.Uint64(), Lookup: lanhost.NewLine(), Features: g.features,
-		}), crew.wake)
+	for _, d := range track.Directions {
+		g.loops[d] = newLoop(g.core, d)
 	}
 	crew.start(g.loops)
+	g.apply()
 	ctx, stop := context.WithCancel(context.Background())
 	g.stop = stop
-	for _, l := range g.loops {
-		g.helpers.Go(func() { g.resolver.Serve(ctx, l.pipe.Lookup) })
-	}
-	g.apply()
+	g.helpers.Go(func() { new(lanhost.Resolver).Serve(ctx, lookup) })
 	g.helpers.Go(func() { g.takeReadings(ctx) })
 	g.helpers.Go(func() { g.followLine(ctx) })
 	g.helpers.Go(func() { g.watchBootFiles(ctx) })
+	go g.followNames(ctx, names) // Close does not wait for a disk that hangs
 	return g, nil
 }
 
@@ -86,7 +104,6 @@ func (g *Gateway) Close() {
 	g.Try([2]conf.Speed{}, 0)
 	g.helpers.Wait()
 	g.crew.stop()
-	g.resolver.Close()
 }
 
 // Ping returns once both packet loops have shown that they are turning.

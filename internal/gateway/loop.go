@@ -1,11 +1,12 @@
 package gateway
 
 import (
+	"slices"
 	"time"
 
-	"confucius-gw/internal/engine"
 	"confucius-gw/internal/frame"
 	"confucius-gw/internal/host/poll"
+	"confucius-gw/internal/track"
 	"confucius-gw/sched"
 	"confucius-gw/shaper"
 	"confucius-gw/tunnel"
@@ -21,18 +22,20 @@ const (
 
 // loop moves one direction's packets. The thread that turns it owns every field; others go through do.
 type loop struct {
-	pipe     *engine.Pipeline
-	commands chan func(now shaper.Instant)
-	wake     func()
+	core      *core
+	direction track.Direction
+	commands  chan func(now shaper.Instant)
 
 	port    *tunnel.Port // nil while there is no detour
 	state   poll.State   // of the port
 	diverts bool         // whether to send heartbeats
 	beat    shaper.Instant
+	flushes bool // packets leave as they come, since the detour is ending
 
 	offer   func(*frame.Packet)
 	now     shaper.Instant // when this turn began
 	offered int            // in this turn
+	locked  bool           // by offer, until the read is over
 
 	taken   []*sched.Packet
 	batch   []tunnel.Outgoing
@@ -42,11 +45,15 @@ type loop struct {
 	cpu   float64 // its part of a core
 }
 
-func newLoop(pipe *engine.Pipeline, wake func()) *loop {
-	l := &loop{pipe: pipe, wake: wake, commands: make(chan func(shaper.Instant), 8)}
+func newLoop(c *core, d track.Direction) *loop {
+	l := &loop{core: c, direction: d, commands: make(chan func(shaper.Instant), 8)}
 	l.offer = func(p *frame.Packet) {
+		if !l.locked {
+			l.locked = true
+			c.lock()
+		}
 		l.offered++
-		pipe.Offer(p, l.now)
+		c.engine.Offer(d, p, l.now)
 	}
 	return l
 }
@@ -58,7 +65,7 @@ func (l *loop) do(f func(now shaper.Instant)) {
 		f(now)
 		close(done)
 	}
-	l.wake()
+	l.core.wake()
 	<-done
 }
 
@@ -69,14 +76,7 @@ func (l *loop) turn() (reads int) {
 	for range len(l.commands) {
 		(<-l.commands)(now)
 	}
-	for len(l.taken) < turnPackets {
-		packet := l.pipe.Take(now)
-		if packet == nil {
-			break
-		}
-		l.taken = append(l.taken, packet)
-	}
-	l.send()
+	l.send(now)
 	if now >= l.beat {
 		l.heartbeat(now)
 	}
@@ -87,7 +87,7 @@ func (l *loop) turn() (reads int) {
 }
 
 // due returns when the loop needs a turn even if nothing arrives.
-func (l *loop) due() shaper.Instant { return min(l.pipe.Due(), l.beat) }
+func (l *loop) due() shaper.Instant { return min(l.core.due(l.direction), l.beat) }
 
 func (l *loop) fd() int {
 	if l.port == nil {
@@ -101,6 +101,10 @@ func (l *loop) receive() (reads int) {
 	l.now, l.offered = poll.Now(), 0
 	for l.state == poll.Readable && max(reads, l.offered) < turnPackets/2 {
 		read, err := l.port.Receive(l.offer)
+		if l.locked {
+			l.locked = false
+			l.core.unlock()
+		}
 		if err != nil {
 			l.refused++
 		}
@@ -119,32 +123,51 @@ func (l *loop) receive() (reads int) {
 	return reads
 }
 
-// send writes the taken packets and frees them.
-func (l *loop) send() {
+// send writes the packets that are due.
+func (l *loop) send(now shaper.Instant) {
+	l.take(now)
+	if len(l.taken) == 0 {
+		return
+	}
+	for packets := range slices.Chunk(l.taken, turnPackets) {
+		l.write(packets)
+	}
+	e := l.core.lock()
 	for _, p := range l.taken {
-		l.batch = append(l.batch, tunnel.Outgoing{Data: p.Data, Info: &p.Info, Verified: p.Verified, Envelope: &p.Envelope})
+		e.Free(p)
 	}
-	if l.port == nil {
-		l.refused += uint64(len(l.batch))
-	} else if len(l.batch) > 0 {
-		l.refused += uint64(l.port.Write(l.batch))
-	}
-	for _, p := range l.taken {
-		l.pipe.Free(p)
-	}
+	l.core.unlock()
 	clear(l.taken)
-	clear(l.batch)
-	l.taken, l.batch = l.taken[:0], l.batch[:0]
+	l.taken = l.taken[:0]
 }
 
-// flush sends whatever is queued at once.
-func (l *loop) flush(now shaper.Instant) {
-	l.pipe.Drain(now, func(p *sched.Packet) {
-		if l.taken = append(l.taken, p); len(l.taken) == turnPackets {
-			l.send()
+func (l *loop) take(now shaper.Instant) {
+	e := l.core.lock()
+	defer l.core.unlock()
+	if l.flushes {
+		e.Drain(l.direction, now, func(p *sched.Packet) { l.taken = append(l.taken, p) })
+		return
+	}
+	for len(l.taken) < turnPackets {
+		packet := e.Take(l.direction, now)
+		if packet == nil {
+			break
 		}
-	})
-	l.send()
+		l.taken = append(l.taken, packet)
+	}
+}
+
+func (l *loop) write(packets []*sched.Packet) {
+	if l.port == nil {
+		l.refused += uint64(len(packets))
+		return
+	}
+	for _, p := range packets {
+		l.batch = append(l.batch, tunnel.Outgoing{Data: p.Data, Info: &p.Info, Verified: p.Verified, Envelope: &p.Envelope})
+	}
+	l.refused += uint64(l.port.Write(l.batch))
+	clear(l.batch)
+	l.batch = l.batch[:0]
 }
 
 func (l *loop) heartbeat(now shaper.Instant) {

@@ -9,10 +9,10 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"confucius-gw/conf"
-	"confucius-gw/internal/host/poll"
+	"confucius-gw/internal/engine"
 	"confucius-gw/internal/host/selfcheck"
 	"confucius-gw/internal/observe/status"
+	"confucius-gw/internal/track"
 	"confucius-gw/shaper"
 	"confucius-gw/tunnel"
 )
@@ -27,7 +27,7 @@ func (e harmError) Error() string { return e.problem.Message }
 
 // checkItself reports traffic that goes past the detour until ctx ends, or until it finds that the detour does harm.
 func (g *Gateway) checkItself(ctx context.Context, detour *tunnel.Detour, wan string) error {
-	g.features.Handshakes.Forget()
+	g.core.use(func(e *engine.Engine, _ shaper.Instant) { e.ForgetHandshakes() })
 	g.setProblem(status.NotShaping, nil)
 	if link, err := netlink.LinkByName(wan); err == nil {
 		for _, doubt := range selfcheck.Doubts(link, detour.Site()) {
@@ -44,8 +44,8 @@ func (g *Gateway) checkItself(ctx context.Context, detour *tunnel.Detour, wan st
 			g.setProblem(status.NotShaping, nil)
 		} else {
 			g.setProblem(status.WrongInterface, selfcheck.WrongInterface(link))
-			download, upload := g.tally(link, detour, &tallies)
-			if harm := selfcheck.Harm(site.Link, download, upload, g.features.Handshakes.Unheard(poll.Now())); harm != nil {
+			download, upload, unheard := g.tally(link, detour, &tallies)
+			if harm := selfcheck.Harm(site.Link, download, upload, unheard); harm != nil {
 				return harmError{*harm}
 			}
 			g.setProblem(status.NotShaping, selfcheck.Explain(link, site, download.Unseen, upload.Unseen))
@@ -60,23 +60,24 @@ func (g *Gateway) checkItself(ctx context.Context, detour *tunnel.Detour, wan st
 	}
 }
 
-func (g *Gateway) tally(link netlink.Link, detour *tunnel.Detour, tallies *[2]selfcheck.Tally) (download, upload selfcheck.Finding) {
+func (g *Gateway) tally(link netlink.Link, detour *tunnel.Detour, tallies *[2]selfcheck.Tally) (download, upload selfcheck.Finding, unheard bool) {
 	rx, tx := shaper.Bytes(link.Attrs().Statistics.RxBytes), shaper.Bytes(link.Attrs().Statistics.TxBytes)
 	missedDown, missedUp, _ := detour.Missed() // as in report.missed
 	returned, _ := detour.Returned()
 	counts := [2]selfcheck.Counts{{WAN: rx, Arrived: returned, Overrun: missedDown.Overrun}, {WAN: tx, Arrived: tx, Overrun: missedUp.Overrun}}
 	var findings [2]selfcheck.Finding
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	for d, l := range g.loops {
-		if l.pipe.Direction.Of(&g.cfg).Speed.Mode == conf.Off {
-			tallies[d] = selfcheck.Tally{}
-			continue
+	g.core.use(func(e *engine.Engine, now shaper.Instant) {
+		unheard = e.Unheard(now)
+		for _, d := range track.Directions {
+			if !e.Diverts(d) {
+				tallies[d] = selfcheck.Tally{}
+				continue
+			}
+			counts[d].Seen, counts[d].PutBack = e.Carried(d)
+			findings[d] = tallies[d].Add(counts[d])
 		}
-		l.do(func(shaper.Instant) { counts[d].Seen, counts[d].PutBack = l.pipe.Offered(), l.pipe.Sent() })
-		findings[d] = tallies[d].Add(counts[d])
-	}
-	return findings[0], findings[1]
+	})
+	return findings[0], findings[1], unheard
 }
 
 // watchBootFiles reports a saved copy of the gateway's table until ctx ends.

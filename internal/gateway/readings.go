@@ -14,6 +14,7 @@ import (
 	"confucius-gw/internal/observe/gauge"
 	"confucius-gw/internal/observe/history"
 	"confucius-gw/internal/observe/status"
+	"confucius-gw/internal/track"
 	"confucius-gw/shaper"
 )
 
@@ -30,12 +31,12 @@ func (g *Gateway) takeReadings(ctx context.Context) {
 			return
 		case <-ticks:
 		}
-		g.mu.Lock()
-		s, excesses := g.counters(), g.features.Line.Excesses()
-		g.gauge.Read(&s)
-		g.gauge.Describe(&s)
-		g.mu.Unlock()
-
+		var excesses [2]search.Excess
+		g.core.use(func(e *engine.Engine, now shaper.Instant) {
+			e.EndPeriod(now)
+			excesses = e.Excesses()
+		})
+		s := g.read()
 		g.setProblem(status.RateTooHigh, rateTooHigh(excesses))
 		if slow++; s.Download.KeepsUp && s.Upload.KeepsUp || s.Download.RateBPS+s.Upload.RateBPS == 0 {
 			slow = 0
@@ -58,7 +59,7 @@ func rateTooHigh(excesses [2]search.Excess) *status.Problem {
 		if e.Capacity == 0 {
 			continue
 		}
-		cause := fmt.Sprintf("the %v rate is %s Mbit/s, but the line carried only %s", engine.Direction(i), status.Mbits(e.Rate), status.Mbits(e.Capacity))
+		cause := fmt.Sprintf("the %v rate is %s Mbit/s, but the line carried only %s", track.Direction(i), status.Mbits(e.Rate), status.Mbits(e.Capacity))
 		if e.Alone {
 			cause += " (to one server, which may be slow itself)"
 		}

@@ -29,7 +29,7 @@ func Serve(ctx context.Context, load func() (conf.Config, error), wait bool, ver
 		return err
 	}
 	defer g.Close()
-	if listen := g.wanted.Listen; listen != "" {
+	if listen := g.state().cfg.Listen; listen != "" {
 		server, err := monitor.Serve(listen, wait, g)
 		if err != nil {
 			return err

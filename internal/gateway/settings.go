@@ -3,12 +3,21 @@ package gateway
 import (
 	"cmp"
 	"log/slog"
+	"sync"
 	"time"
 
 	"confucius-gw/conf"
+	"confucius-gw/internal/engine"
 	"confucius-gw/internal/gateway/control"
 	"confucius-gw/shaper"
 )
+
+// settings is what has been asked for. Its lock puts changes in order, and nothing else waits for it.
+type settings struct {
+	mu     sync.Mutex
+	wanted conf.Config // by the file and by set
+	trial  *trial
+}
 
 // trial is rates that hold for a moment in place of the wanted ones. It ends by itself, so that whoever asked may die.
 type trial struct {
@@ -34,19 +43,20 @@ func (g *Gateway) Reload() (control.Reloaded, error) {
 
 // adopt returns the keys that differ but need a restart.
 func (g *Gateway) adopt(next conf.Config) (needRestart []string) {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	if next.Interface != g.cfg.Interface {
+	g.settings.mu.Lock()
+	defer g.settings.mu.Unlock()
+	was := &g.settings.wanted
+	if next.Interface != was.Interface {
 		needRestart = append(needRestart, "interface")
 	}
-	if next.Offload != g.cfg.Offload {
+	if next.Offload != was.Offload {
 		needRestart = append(needRestart, "offload")
 	}
-	if next.Listen != g.cfg.Listen {
+	if next.Listen != was.Listen {
 		needRestart = append(needRestart, "monitor.listen")
 	}
-	next.Interface, next.Offload, next.Listen = g.cfg.Interface, g.cfg.Offload, g.cfg.Listen
-	g.wanted = next
+	next.Interface, next.Offload, next.Listen = was.Interface, was.Offload, was.Listen
+	g.settings.wanted = next
 	g.apply()
 	select {
 	case g.reloaded <- struct{}{}:
@@ -57,9 +67,9 @@ func (g *Gateway) adopt(next conf.Config) (needRestart []string) {
 
 // Set changes rates until the next Reload. A nil speed stays as it is.
 func (g *Gateway) Set(download, upload *conf.Speed) {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	down, up := &g.wanted.Download.Speed, &g.wanted.Upload.Speed
+	g.settings.mu.Lock()
+	defer g.settings.mu.Unlock()
+	down, up := &g.settings.wanted.Download.Speed, &g.settings.wanted.Upload.Speed
 	*down, *up = *cmp.Or(download, down), *cmp.Or(upload, up)
 	g.apply()
 	slog.Info("rates set", "download", *down, "upload", *up)
@@ -67,9 +77,9 @@ func (g *Gateway) Set(download, upload *conf.Speed) {
 
 // Try puts rates in force for a time, from now. With no time it ends a trial.
 func (g *Gateway) Try(speeds [2]conf.Speed, lasting time.Duration) {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	old := g.trial
+	g.settings.mu.Lock()
+	defer g.settings.mu.Unlock()
+	old := g.settings.trial
 	if old != nil {
 		old.timer.Stop()
 	}
@@ -79,40 +89,47 @@ func (g *Gateway) Try(speeds [2]conf.Speed, lasting time.Duration) {
 	}
 	t := &trial{speeds: speeds}
 	t.timer = time.AfterFunc(lasting, func() {
-		g.mu.Lock()
-		defer g.mu.Unlock()
-		if g.trial == t {
+		g.settings.mu.Lock()
+		defer g.settings.mu.Unlock()
+		if g.settings.trial == t {
 			g.endTrial()
 		}
 	})
-	if g.trial = t; old == nil || old.speeds != speeds {
+	if g.settings.trial = t; old == nil || old.speeds != speeds {
 		g.apply()
 		slog.Info("tune is trying rates", "download", speeds[0], "upload", speeds[1])
 	}
 }
 
 func (g *Gateway) endTrial() {
-	if g.trial != nil {
-		g.trial = nil
+	if g.settings.trial != nil {
+		g.settings.trial = nil
 		g.apply()
-		slog.Info("tune has ended", "download", g.cfg.Download.Speed, "upload", g.cfg.Upload.Speed)
+		slog.Info("tune has ended", "download", g.settings.wanted.Download.Speed, "upload", g.settings.wanted.Upload.Speed)
 	}
 }
 
 // apply puts the wanted config in force, with a trial's rates if there is one.
 func (g *Gateway) apply() {
-	cfg := g.wanted
-	if g.features.Line.Tuning = g.trial != nil; g.trial != nil {
-		cfg.Download.Speed, cfg.Upload.Speed = g.trial.speeds[0], g.trial.speeds[1]
+	cfg, trial := g.settings.wanted, g.settings.trial
+	if trial != nil {
+		cfg.Download.Speed, cfg.Upload.Speed = trial.speeds[0], trial.speeds[1]
 	}
-	g.cfg, g.report.taken = cfg, time.Time{}
-	g.features.Line.Configure(&cfg)
-	for _, l := range g.loops {
+	var diverts [2]bool
+	g.core.use(func(e *engine.Engine, now shaper.Instant) {
+		e.Apply(cfg, trial != nil, now)
+		for d, l := range g.loops {
+			diverts[d] = e.Diverts(l.direction)
+		}
+	})
+	g.mu.Lock()
+	g.cfg = &cfg
+	g.mu.Unlock()
+	for d, l := range g.loops {
 		l.do(func(now shaper.Instant) {
-			l.pipe.Apply(cfg, now)
 			// A direction that is off sends no heartbeats, and the kernel then leaves it alone.
-			if diverts := l.pipe.Direction.Of(&cfg).Speed.Mode != conf.Off; diverts != l.diverts {
-				l.diverts = diverts
+			if diverts[d] != l.diverts {
+				l.diverts = diverts[d]
 				l.heartbeat(now)
 			}
 		})

@@ -1,11 +1,12 @@
 package gateway
 
 import (
+	"sync"
 	"time"
 
-	"confucius-gw/classify"
+	"confucius-gw/conf"
 	"confucius-gw/internal/engine"
-	"confucius-gw/internal/host/poll"
+	"confucius-gw/internal/observe/gauge"
 	"confucius-gw/internal/observe/history"
 	"confucius-gw/internal/observe/monitor"
 	"confucius-gw/internal/observe/status"
@@ -22,17 +23,22 @@ const (
 	overrunMemory = 10 * time.Second
 )
 
-// report is the last status, and what has to be remembered between two.
+// report is the last status, and what has to be remembered between two. Its lock is held while the kernel's counters are read.
 type report struct {
-	last     status.Status
-	taken    time.Time
+	mu    sync.Mutex
+	gauge gauge.Gauge
+
+	last   status.Status
+	taken  time.Time
+	cfg    *conf.Config // that it was taken under
+	detour attachment
+
 	retired  [2]tunnel.Missed // by earlier detours
 	overrun  [2]time.Time     // when overruns last rose
 	overruns [2]uint64
-	onLAN    map[classify.Key]classify.Key
 }
 
-func (r *report) missed(detour *tunnel.Detour) [2]tunnel.Missed {
+func (r *report) missed(detour attachment) [2]tunnel.Missed {
 	sum := r.retired
 	if detour != nil {
 		download, upload, _ := detour.Missed() // a counter that cannot be read is of a device that is gone
@@ -44,20 +50,40 @@ func (r *report) missed(detour *tunnel.Detour) [2]tunnel.Missed {
 	return sum
 }
 
-func (r *report) retire(detour *tunnel.Detour) { r.retired, r.taken = r.missed(detour), time.Time{} }
+// retire keeps a detour's counts. No status reads it afterwards.
+func (g *Gateway) retire(detour attachment) {
+	r := &g.report
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.retired = r.missed(detour)
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.detour = nil
+}
 
 // Status returns a recent snapshot, which the caller must not change.
 func (g *Gateway) Status() status.Status {
-	g.mu.Lock()
-	defer g.mu.Unlock()
 	r := &g.report
-	if time.Since(r.taken) >= statusLife {
-		s := g.counters()
-		g.gauge.Describe(&s)
-		g.showOnLAN(&s)
-		r.last, r.taken = s, time.Now()
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if state := g.state(); time.Since(r.taken) >= statusLife || state.cfg != r.cfg || state.detour != r.detour {
+		r.last = g.counters(&state)
+		r.gauge.Describe(&r.last)
+		r.taken, r.cfg, r.detour = time.Now(), state.cfg, state.detour
 	}
 	return r.last
+}
+
+// read gives the gauge a reading, and returns the status with it.
+func (g *Gateway) read() status.Status {
+	r := &g.report
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	state := g.state()
+	s := g.counters(&state)
+	r.gauge.Read(&s)
+	r.gauge.Describe(&s)
+	return s
 }
 
 // History returns the graphs' points from a time on.
@@ -65,62 +91,31 @@ func (g *Gateway) History(from time.Time) history.Graphs { return g.history.Sinc
 
 // Access says whom the monitor may answer.
 func (g *Gateway) Access() monitor.Access {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	access := monitor.Access{Names: g.cfg.Monitor.Names, FromWAN: g.cfg.Monitor.FromWAN, WAN: g.wan}
-	if g.detour != nil {
-		access.WAN = g.detour.Site().Link
+	state := g.state()
+	access := monitor.Access{Names: state.cfg.Monitor.Names, FromWAN: state.cfg.Monitor.FromWAN, WAN: state.wan}
+	if state.detour != nil {
+		access.WAN = state.detour.Site().Link
 	}
 	return access
 }
 
-// showOnLAN writes flows with their devices' own addresses. It asks conntrack once for each flow while that stays listed.
-func (g *Gateway) showOnLAN(s *status.Status) {
-	earlier := g.report.onLAN
-	g.report.onLAN = map[classify.Key]classify.Key{}
-	onLAN := func(download classify.Key) classify.Key {
-		key, known := earlier[download]
-		if !known {
-			key, known = g.resolver.OnLAN(download)
-		}
-		if known {
-			g.report.onLAN[download] = key
-		}
-		return key
-	}
-	for i, f := range s.Download.Flows {
-		s.Download.Flows[i].LANFlow = onLAN(f.Key).String()
-	}
-	for i, f := range s.Upload.Flows {
-		key := onLAN(f.Key.Reverse())
-		s.Upload.Flows[i].LANFlow = key.Reverse().String()
-	}
-	for i, c := range s.Calls {
-		s.Calls[i].Flow = onLAN(c.Key).String()
-	}
-}
-
-// counters reads the loops and the kernel.
-func (g *Gateway) counters() status.Status {
+// counters reads the engine, the loops and the kernel.
+func (g *Gateway) counters(state *current) status.Status {
+	var snapshot *engine.Snapshot
+	g.core.use(func(e *engine.Engine, now shaper.Instant) { snapshot = e.Snapshot(now) })
+	s := snapshot.Status(state.nameOf)
+	s.Interface, s.Version, s.Shaping, s.UptimeSeconds = state.wan, g.version, state.detour != nil, time.Since(g.started).Seconds()
+	s.Problems = append(s.Problems, state.problems...)
 	r := &g.report
-	g.leases.Refresh(g.cfg.Monitor.Leases, time.Now())
-	s := status.Status{Interface: g.wan, Version: g.version, Shaping: g.detour != nil, UptimeSeconds: time.Since(g.started).Seconds()}
-	s.Problems = append([]status.Problem{}, g.problems...)
-	missed := r.missed(g.detour)
+	missed := r.missed(state.detour)
 	for d, out := range s.Directions() {
-		var snapshot engine.Snapshot
-		var refused uint64
-		var cpu float64
 		l := g.loops[d]
-		l.do(func(now shaper.Instant) { snapshot, refused, cpu = l.pipe.Snapshot(now), l.refused, l.cpu })
-		*out = snapshot.NamedStatus(g.leases.Name)
-		out.RefusedPackets, out.CPU = refused, cpu
+		l.do(func(shaper.Instant) { out.RefusedPackets, out.CPU = l.refused, l.cpu })
 		out.BypassedPackets, out.OverrunPackets = missed[d].Bypassed, missed[d].Overrun
 		if out.OverrunPackets > r.overruns[d] {
 			r.overrun[d], r.overruns[d] = time.Now(), out.OverrunPackets
 		}
-		out.KeepsUp = cpu < busyCPU && time.Since(r.overrun[d]) > overrunMemory
+		out.KeepsUp = out.CPU < busyCPU && time.Since(r.overrun[d]) > overrunMemory
 	}
-	g.features.Describe(&s, &g.cfg, poll.Now())
 	return s
 }

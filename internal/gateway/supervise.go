@@ -9,7 +9,6 @@ import (
 	"sync"
 	"time"
 
-	"confucius-gw/conf"
 	"confucius-gw/internal/gateway/control"
 	"confucius-gw/internal/host/routes"
 	"confucius-gw/internal/observe/status"
@@ -94,22 +93,22 @@ func (g *Gateway) Run(ctx context.Context, wait bool, ready func()) error {
 }
 
 func (g *Gateway) open() (detour *tunnel.Detour, wan string, err error) {
-	g.mu.Lock()
-	wan, offload := g.cfg.Interface, g.cfg.Offload
-	g.mu.Unlock()
+	cfg := g.state().cfg
+	wan = cfg.Interface
 	if wan == "" {
 		if wan, err = tunnel.DefaultWAN(); err != nil {
 			return nil, "", errors.Join(tunnel.CheckPrivileges(), err)
 		}
 	}
 	wan = control.OwnName(wan)
-	detour, err = tunnel.Open(wan, offload)
+	detour, err = tunnel.Open(wan, cfg.Offload)
 	return detour, wan, err
 }
 
 // shape uses a detour until it breaks or ctx ends, and closes it.
 func (g *Gateway) shape(ctx context.Context, detour *tunnel.Detour, wan string, started func()) error {
-	cfg := g.attach(detour, wan)
+	g.attach(detour, wan, [2]*tunnel.Port{detour.Download, detour.Upload})
+	cfg := g.state().cfg
 	slog.Info("shaping", "interface", wan, "download", cfg.Download.Speed, "upload", cfg.Upload.Speed)
 	if link := detour.Site().Link; link != wan {
 		slog.Info("the bridge is shaped at its port towards the internet", "port", link)
@@ -128,46 +127,41 @@ func (g *Gateway) shape(ctx context.Context, detour *tunnel.Detour, wan string, 
 	}
 	cancel(nil)
 	watcher.Wait()
+	g.detach(detour)
+	return err
+}
 
-	// The queues are emptied before the detour is withdrawn, so that fresh packets do not overtake them.
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	var rates [2]shaper.Rate
+func (g *Gateway) attach(detour attachment, wan string, ports [2]*tunnel.Port) {
 	for d, l := range g.loops {
 		l.do(func(now shaper.Instant) {
-			rates[d] = l.pipe.Rate()
-			l.pipe.SetRate(shaper.Unlimited, now)
-			l.flush(now)
+			l.port = ports[d]
+			l.heartbeat(now)
+		})
+	}
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.detour, g.wan = detour, wan
+}
+
+func (g *Gateway) detach(detour attachment) {
+	// The queues are emptied before the detour is withdrawn, so that fresh packets do not overtake them.
+	for _, l := range g.loops {
+		l.do(func(now shaper.Instant) {
+			l.flushes = true
+			l.send(now)
 		})
 	}
 	if detour.Withdraw() == nil {
 		time.Sleep(lastCall)
 	}
-	for d, l := range g.loops {
+	for _, l := range g.loops {
 		l.do(func(now shaper.Instant) {
-			l.flush(now)
-			l.port = nil
-			l.pipe.SetRate(rates[d], now)
+			l.send(now)
+			l.port, l.flushes = nil, false
 		})
 	}
-	g.report.retire(detour)
-	g.detour = nil
+	g.retire(detour)
 	detour.Close()
-	return err
-}
-
-func (g *Gateway) attach(detour *tunnel.Detour, wan string) conf.Config {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	g.detour, g.wan, g.report.taken = detour, wan, time.Time{}
-	for d, port := range []*tunnel.Port{detour.Download, detour.Upload} {
-		l := g.loops[d]
-		l.do(func(now shaper.Instant) {
-			l.port = port
-			l.heartbeat(now)
-		})
-	}
-	return g.cfg
 }
 
 // defaultRouteMoves returns once the default route leads through another interface, or ctx ends.

@@ -8,6 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"confucius-gw/classify"
+	"confucius-gw/internal/track"
 )
 
 func TestWithoutConntrackAFlowBelongsToItsOwnAddress(t *testing.T) {
@@ -18,10 +19,10 @@ func TestWithoutConntrackAFlowBelongsToItsOwnAddress(t *testing.T) {
 		t.Fatal(err)
 	}
 	var r Resolver
-	defer r.Close()
+	defer r.close()
 	wan := netip.MustParseAddr("203.0.113.2")
 	key := classify.Key{Src: netip.MustParseAddr("198.51.100.1").As16(), Dst: wan.As16(), SrcPort: 443, DstPort: 5000, Protocol: classify.TCP}
-	if answer := r.resolve(Query{Key: key, NAT: true}); answer.Addr != wan || !r.complained || Check() == nil {
-		t.Errorf("answered %v, warned: %v, check: %v", answer.Addr, r.complained, Check())
+	if answer := r.resolve(track.Query{Key: key, NAT: true}); answer.Host.Addr != wan || !r.complained || Check() == nil {
+		t.Errorf("answered %v, warned: %v, check: %v", answer.Host.Addr, r.complained, Check())
 	}
 }

@@ -5,6 +5,8 @@ import (
 	"time"
 
 	"github.com/vishvananda/netlink"
+
+	"confucius-gw/internal/track"
 )
 
 const (
@@ -25,16 +27,16 @@ type neighbours struct {
 	own     map[netip.Addr]bool
 }
 
-func (n *neighbours) host(addr netip.Addr) Host {
+func (n *neighbours) host(addr netip.Addr) track.Host {
 	_, known := n.macs[addr]
 	if age := time.Since(n.read); age > staleAfter || age > missAfter && !known && !n.own[addr] {
 		n.refresh()
 	}
 	mac := n.macs[addr]
 	if n.ipv4s[mac] > 1 { // different IPv4 addresses are different devices
-		return Host{Addr: addr, MAC: mac, SharedMAC: true}
+		return track.Host{Addr: addr, MAC: mac, SharedMAC: true}
 	}
-	return Host{Addr: addr, MAC: mac, Addresses: n.devices[mac], Self: n.own[addr]}
+	return track.Host{Addr: addr, MAC: mac, Addresses: n.devices[mac], Self: n.own[addr]}
 }
 
 // refresh makes do with partial dumps: an address that is missed is a host of its own for a while.

@@ -1,4 +1,4 @@
-// Package replay runs a capture through the gateway's pipelines in virtual time. The senders in a
+// Package replay runs a capture through the gateway's engine in virtual time. The senders in a
 // capture cannot react, so it shows how packets are sorted and queued, not how TCP would fare.
 package replay
 
@@ -18,7 +18,7 @@ import (
 	"confucius-gw/internal/engine"
 	"confucius-gw/internal/frame"
 	"confucius-gw/internal/observe/status"
-	"confucius-gw/internal/twoway"
+	"confucius-gw/internal/track"
 	"confucius-gw/sched"
 	"confucius-gw/shaper"
 )
@@ -37,7 +37,15 @@ type Flow struct {
 	MeanDelayMS float64 `json:"mean_delay_ms"`
 	MaxDelayMS  float64 `json:"max_delay_ms"`
 
-	direction engine.Direction
+	// Role is the one of its connection's roles that most packets had, leaving out "unknown" if there is another.
+	Role string `json:"role"`
+
+	// Held packets waited for pacing or for Zhuge. That is part of their delay.
+	Held      int     `json:"held_packets"`
+	MaxHeldMS float64 `json:"max_held_ms"`
+
+	direction track.Direction
+	roles     [track.Call + 1]int // packets
 }
 
 // Result is a whole replay.
@@ -55,7 +63,7 @@ type Options struct {
 
 type run struct {
 	Options
-	pipes   [2]*engine.Pipeline
+	engine  *engine.Engine
 	flows   map[classify.Key]*Flow
 	leaning map[classify.Addr]int // in how many more flows an address was the LAN's end than the far one
 	now     shaper.Instant
@@ -64,11 +72,7 @@ type run struct {
 // Run replays a capture.
 func Run(capture io.Reader, cfg conf.Config, opts Options) (Result, error) {
 	r := run{Options: opts, flows: map[classify.Key]*Flow{}, leaning: map[classify.Addr]int{}, now: shaper.Instant(time.Hour)}
-	features := twoway.New(0)
-	cfg.PaceRequests = false // a capture's answers come when they came, whenever their requests leave
-	for _, d := range engine.Directions {
-		r.pipes[d] = engine.New(cfg, engine.Options{Direction: d, Features: features, Dropped: func(p *sched.Packet) { r.tally(d, p).Drops++ }})
-	}
+	r.engine = engine.New(cfg, engine.Options{Dropped: func(p *sched.Packet) { r.tally(p).Drops++ }, Released: r.released})
 	var last time.Time
 	skipped, err := Each(capture, func(at time.Time, packet []byte) error {
 		if !last.IsZero() {
@@ -88,6 +92,7 @@ func Run(capture io.Reader, cfg conf.Config, opts Options) (Result, error) {
 		return Result{}, fmt.Errorf("none of the capture's %d frames is IP", skipped)
 	}
 	r.advance(shaper.Never - 1)
+	r.nameRoles()
 	flows := slices.SortedFunc(maps.Values(r.flows), func(a, b *Flow) int { return cmp.Or(b.Bytes-a.Bytes, cmp.Compare(a.Flow, b.Flow)) })
 	return Result{flows, skipped, err != nil}, nil
 }
@@ -109,28 +114,28 @@ func (r *run) offer(packet []byte) error {
 		r.flows[key] = f
 	}
 	for segment := range segments(packet, &info) {
-		r.pipes[f.direction].Offer(&frame.Packet{Data: segment}, r.now)
+		r.engine.Offer(f.direction, &frame.Packet{Data: segment}, r.now)
 	}
 	return nil
 }
 
 // directionOf goes by the addresses, or else by what earlier flows have shown of them, or else takes the first speaker for the LAN.
-func (r *run) directionOf(k *classify.Key) engine.Direction {
+func (r *run) directionOf(k *classify.Key) track.Direction {
 	onLAN := func(a classify.Addr) bool {
 		return classify.Within(r.LAN, a.IP()) || r.LAN == nil && a.IP().IsPrivate()
 	}
-	d := engine.Upload
+	d := track.Upload
 	if onLAN(k.Src) != onLAN(k.Dst) {
 		if onLAN(k.Dst) {
-			d = engine.Download
+			d = track.Download
 		}
 	} else if other := r.flows[k.Reverse()]; other != nil {
 		d = 1 - other.direction
 	} else if r.leaning[k.Dst] > r.leaning[k.Src] {
-		d = engine.Download
+		d = track.Download
 	}
 	local, far := k.Src, k.Dst
-	if d == engine.Download {
+	if d == track.Download {
 		local, far = far, local
 	}
 	r.leaning[local]++
@@ -141,41 +146,66 @@ func (r *run) directionOf(k *classify.Key) engine.Direction {
 // advance sends every packet that is due until then.
 func (r *run) advance(until shaper.Instant) {
 	for {
-		d := engine.Download
-		if r.pipes[engine.Upload].Due() < r.pipes[d].Due() {
-			d = engine.Upload
+		d := track.Download
+		if r.engine.Due(track.Upload) < r.engine.Due(d) {
+			d = track.Upload
 		}
-		if r.pipes[d].Due() > until {
+		if r.engine.Due(d) > until {
 			r.now = until
 			return
 		}
-		r.now = max(r.now, r.pipes[d].Due())
-		if p := r.pipes[d].Take(r.now); p != nil {
-			f, delay := r.tally(d, p), status.Millis(r.now.Sub(p.Arrived))
+		r.now = max(r.now, r.engine.Due(d))
+		if p := r.engine.Take(d, r.now); p != nil {
+			f, delay := r.tally(p), status.Millis(r.now.Sub(p.Arrived))
 			f.MeanDelayMS += (delay - f.MeanDelayMS) / float64(f.Packets-f.Drops)
 			f.MaxDelayMS = max(f.MaxDelayMS, delay)
 			if r.Sent != nil {
 				r.Sent(p.Data)
 			}
-			r.pipes[d].Free(p)
+			r.engine.Free(p)
 		}
 	}
 }
 
-func (r *run) tally(d engine.Direction, p *sched.Packet) *Flow {
+func (r *run) tally(p *sched.Packet) *Flow {
 	f := r.flows[p.Info.FlowKey(p.Data)]
-	f.Host, f.Tin = r.pipes[d].HostOf(p), r.pipes[d].TinOf(p)
+	f.Host, f.Tin = r.engine.HostOf(p), r.engine.TinOf(p)
 	f.Packets++
 	f.Bytes += len(p.Data)
+	if p.Conn != nil {
+		f.roles[p.Conn.Role]++
+	}
 	return f
+}
+
+func (r *run) released(p *sched.Packet) {
+	if held := r.now.Sub(p.Arrived); held > 0 {
+		f := r.flows[p.Info.FlowKey(p.Data)]
+		f.Held, f.MaxHeldMS = f.Held+1, max(f.MaxHeldMS, status.Millis(held))
+	}
+}
+
+// nameRoles gives both directions of each connection its role.
+func (r *run) nameRoles() {
+	for key, f := range r.flows {
+		packets := f.roles
+		if other := r.flows[key.Reverse()]; other != nil {
+			for role, n := range other.roles {
+				packets[role] += n
+			}
+		}
+		packets[track.Unknown] = 0
+		f.Role = track.Role(slices.Index(packets[:], slices.Max(packets[:]))).String()
+	}
 }
 
 // WriteTable prints the result for people.
 func (r *Result) WriteTable(out io.Writer) error {
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
-	fmt.Fprintln(w, "flow\tdirection\thost\ttin\tpackets\tbytes\tdrops\tmean delay\tmax delay")
+	fmt.Fprintln(w, "flow\tdirection\thost\ttin\trole\tpackets\tbytes\tdrops\tmean delay\tmax delay\theld\tlongest hold")
 	for _, f := range r.Flows {
-		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%d\t%d\t%d\t%.1f ms\t%.1f ms\n", f.Flow, f.Direction, f.Host, f.Tin, f.Packets, f.Bytes, f.Drops, f.MeanDelayMS, f.MaxDelayMS)
+		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\t%d\t%d\t%d\t%.1f ms\t%.1f ms\t%d\t%.1f ms\n",
+			f.Flow, f.Direction, f.Host, f.Tin, f.Role, f.Packets, f.Bytes, f.Drops, f.MeanDelayMS, f.MaxDelayMS, f.Held, f.MaxHeldMS)
 	}
 	if r.Skipped > 0 {
 		fmt.Fprintf(w, "\n%d frames were not IP\n", r.Skipped)

@@ -72,7 +72,7 @@ func TestReportsHostTinAndDelayOfACaptureOfHeadersOnly(t *testing.T) {
 		_ = w.WritePacket(gopacket.CaptureInfo{Timestamp: time.Unix(1, 0), CaptureLength: 64, Length: 1250}, flow.Sized(1250)[:64])
 	}
 	result, err := Run(&capture, config(t, "[upload]\nrate = '1Mbit'"), Options{})
-	want := Flow{Flow: "udp 192.168.1.5:1 > 198.51.100.1:2", Direction: "upload", Host: "192.168.1.5", Tin: "voice", Packets: 3, Bytes: 3750, MeanDelayMS: 10, MaxDelayMS: 20, direction: 1}
+	want := Flow{Flow: "udp 192.168.1.5:1 > 198.51.100.1:2", Direction: "upload", Host: "192.168.1.5", Tin: "voice", Role: "unknown", Packets: 3, Bytes: 3750, MeanDelayMS: 10, MaxDelayMS: 20, direction: 1, roles: [...]int{3, 0, 0, 0, 0}}
 	if err != nil || *result.Flows[0] != want {
 		t.Errorf("got %+v, error %v", result.Flows[0], err)
 	}

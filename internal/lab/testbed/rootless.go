@@ -14,7 +14,7 @@ import (
 	"confucius-gw/internal/lab/traffic"
 	"confucius-gw/internal/line/meter"
 	"confucius-gw/internal/observe/status"
-	"confucius-gw/internal/twoway"
+	"confucius-gw/internal/track"
 	"confucius-gw/shaper"
 )
 
@@ -27,7 +27,7 @@ type Machine interface {
 	Close()
 }
 
-// rootless is a Bed within this process: two machines, and the gateway's own pipelines between them.
+// rootless is a Bed within this process: two machines, and the gateway's own engine between them.
 type rootless struct {
 	clients, servers Machine
 	epoch            time.Time
@@ -37,10 +37,8 @@ type rootless struct {
 	wake             chan struct{}
 	stop, stopped    chan struct{}
 
-	mu       sync.Mutex
-	pipes    [2]*engine.Pipeline
-	features *twoway.Features
-	cfg      conf.Config
+	mu     sync.Mutex
+	engine *engine.Engine
 }
 
 // NewRootless builds a bed that needs no privileges and no network.
@@ -62,16 +60,12 @@ func Between(clients, servers Machine, spec Spec) (Bed, error) {
 	if err != nil {
 		return nil, err
 	}
-	b := &rootless{wake: make(chan struct{}, 1), stop: make(chan struct{}), stopped: make(chan struct{}), features: twoway.New(0), cfg: cfg}
+	b := &rootless{wake: make(chan struct{}, 1), stop: make(chan struct{}), stopped: make(chan struct{}), engine: engine.New(cfg, engine.Options{})}
 	b.clients, b.servers, b.epoch = clients, servers, time.Now().Add(-time.Hour)
 	b.down, b.up = newWires(&spec)
 	if b.routers.Routers = spec.Routers; spec.WiFi != 0 {
 		b.wifi = &wire{limit: spec.WiFi.BytesIn(wifiQueue)}
 		b.wifi.rate.Store(int64(spec.WiFi))
-	}
-	b.features.Line.Configure(&cfg)
-	for _, d := range engine.Directions {
-		b.pipes[d] = engine.New(cfg, engine.Options{Direction: d, Features: b.features})
 	}
 	b.clients.OnSend(b.sent)
 	b.servers.OnSend(b.sent)
@@ -108,13 +102,8 @@ func (b *rootless) run() {
 func (b *rootless) stepRates() {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	for d, v := range b.features.Line.Step(b.now()) {
-		if v.Changed {
-			b.pipes[d].SetRate(v.Rate, b.now())
-		}
-	}
-	if probe, due := b.features.Line.NextProbe(b.now()); due {
-		b.pipes[engine.Upload].Offer(&frame.Packet{Data: probePacket(probe)}, b.now())
+	if step := b.engine.Tick(b.now()); step.Probes {
+		b.engine.Offer(track.Upload, &frame.Packet{Data: probePacket(step.Probe)}, b.now())
 	}
 }
 
@@ -122,21 +111,21 @@ func (b *rootless) stepRates() {
 func (b *rootless) turn(now shaper.Instant) shaper.Instant {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	download, upload := b.pipes[engine.Download], b.pipes[engine.Upload]
+	e := b.engine
 	b.servers.Collect(func(raw []byte) { b.down.put(raw, now) })
-	b.clients.Collect(func(raw []byte) { upload.Offer(&frame.Packet{Data: raw}, now) })
-	arrives := b.down.deliver(now, func(raw []byte) { download.Offer(&frame.Packet{Data: raw}, now) })
-	for p := download.Take(now); p != nil; p = download.Take(now) {
+	b.clients.Collect(func(raw []byte) { e.Offer(track.Upload, &frame.Packet{Data: raw}, now) })
+	arrives := b.down.deliver(now, func(raw []byte) { e.Offer(track.Download, &frame.Packet{Data: raw}, now) })
+	for p := e.Take(track.Download, now); p != nil; p = e.Take(track.Download, now) {
 		if b.wifi != nil && p.Info.Dst.IP() == ClientAddr(0) {
 			b.wifi.put(p.Data, now)
 		} else {
 			b.clients.Inject(p.Data)
 		}
-		download.Free(p)
+		e.Free(p)
 	}
-	for p := upload.Take(now); p != nil; p = upload.Take(now) {
+	for p := e.Take(track.Upload, now); p != nil; p = e.Take(track.Upload, now) {
 		b.up.put(p.Data, now)
-		upload.Free(p)
+		e.Free(p)
 	}
 	if b.wifi != nil {
 		arrives = min(arrives, b.wifi.deliver(now, b.clients.Inject))
@@ -149,13 +138,13 @@ func (b *rootless) turn(now shaper.Instant) shaper.Instant {
 			b.sent()
 		}
 	})
-	return min(arrives, departs, download.Due(), upload.Due())
+	return min(arrives, departs, e.Due(track.Download), e.Due(track.Upload))
 }
 
-func (b *rootless) setRate(d engine.Direction, rate shaper.Rate) {
+func (b *rootless) setRate(d track.Direction, rate shaper.Rate) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.pipes[d].SetRate(rate, b.now())
+	b.engine.SetRate(d, rate, b.now())
 }
 
 func (b *rootless) Path(client, server int) traffic.Path {
@@ -165,7 +154,7 @@ func (b *rootless) Path(client, server int) traffic.Path {
 func (b *rootless) SetRates(down, up shaper.Rate) error {
 	for d, rate := range []shaper.Rate{down, up} {
 		if rate != 0 {
-			b.setRate(engine.Direction(d), rate)
+			b.setRate(track.Direction(d), rate)
 		}
 	}
 	return nil
@@ -183,9 +172,8 @@ func (b *rootless) SetDetour(from netip.Addr, more time.Duration) {
 func (b *rootless) Status() (status.Status, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	down, up := b.pipes[engine.Download].Snapshot(b.now()), b.pipes[engine.Upload].Snapshot(b.now())
-	s := status.Status{Shaping: true, Problems: []status.Problem{}, Download: down.Status(), Upload: up.Status()}
-	b.features.Describe(&s, &b.cfg, b.now())
+	s := b.engine.Snapshot(b.now()).Status(nil)
+	s.Shaping = true
 	return s, nil
 }
 

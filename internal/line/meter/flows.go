@@ -1,17 +1,17 @@
 package meter
 
 import (
-	"maps"
 	"time"
 
 	"confucius-gw/classify"
+	"confucius-gw/internal/track"
 	"confucius-gw/shaper"
 )
 
 const (
-	maxFlows   = 512
-	maxMarks   = 512 // a second of one flow's segments
-	forgetFlow = 30 * time.Second
+	maxFlows = 512
+	maxMarks = 512         // a second of one flow's segments
+	keepFlow = time.Second // at least; and then until its room is needed
 
 	// A receiver may sit on the ACK of one segment for 40 ms or more, but not once the next has come.
 	followedWithin = 30 * time.Millisecond
@@ -41,7 +41,6 @@ type flow struct {
 	spoke, heard    shaper.Instant
 	packets         [2]int // sighted, by direction
 	greeting        mark
-	greeted         bool // the greeting has been answered, or repeated, after which an answer could be to either
 	segments        []mark
 	acked           uint32
 	clock           *serverClock
@@ -61,22 +60,18 @@ type serverClock struct {
 // flows finds the samples in passing traffic.
 type flows struct {
 	panel   *panel
-	byKey   map[classify.Key]*flow // the download's key
-	talking *flow
-	host    classify.Addr // its far end
+	notes   *track.Notes[flow]
+	talking *track.Conn // the latest candidate for partner
 }
 
-func newFlows(p *panel) flows { return flows{panel: p, byKey: map[classify.Key]*flow{}} }
+func newFlows(p *panel) flows {
+	return flows{panel: p, notes: track.NewNotes[flow](maxFlows, keepFlow)}
+}
 
 func (fs *flows) departed(s *sighting) {
-	key := s.key.Reverse()
-	f := fs.byKey[key]
+	f := fs.notes.Open(s.conn, s.at)
 	if f == nil {
-		if len(fs.byKey) == maxFlows {
-			return
-		}
-		f = &flow{}
-		fs.byKey[key] = f
+		return
 	}
 	f.spoke = s.at
 	f.packets[Upload]++
@@ -84,10 +79,8 @@ func (fs *flows) departed(s *sighting) {
 		f.stampedQuestion = markOf(s, s.stamp)
 	}
 	switch n := len(f.segments); {
-	case s.kind == greeting && (f.greeting.left == 0 || f.greeting.id != s.id):
-		f.greeting, f.greeted = markOf(s, s.id), false
 	case s.kind == greeting:
-		f.greeted = f.greeted || s.at.Sub(f.greeting.left) > spacing // QUIC's first flight may be two packets
+		f.greeting = markOf(s, 0)
 	case s.kind != segment:
 	case n > 0 && !classify.Before(f.segments[n-1].id, s.id):
 		f.segments = nil // sent again
@@ -97,17 +90,17 @@ func (fs *flows) departed(s *sighting) {
 }
 
 func (fs *flows) arrived(s *sighting) {
-	f := fs.byKey[s.key]
+	f := fs.notes.Of(s.conn)
 	if f == nil {
 		return
 	}
 	f.heard = s.at
 	f.packets[Download]++
-	if ip := s.key.Src.IP(); !fs.talking.isTalking(s.at) && f.isTalking(s.at) && ip.IsGlobalUnicast() && !ip.IsPrivate() {
-		fs.talking, fs.host = f, s.key.Src
+	if fs.partner(s.at) == (classify.Addr{}) {
+		fs.talking = s.conn
 	}
 	if question, ok := f.answered(s); ok && question.left < s.at {
-		fs.panel.roundTrip(source{addr: s.key.Src}, question, s)
+		fs.panel.roundTrip(source{addr: s.far()}, question, s)
 	}
 	if s.stamped {
 		fs.readClock(f, s)
@@ -117,9 +110,9 @@ func (fs *flows) arrived(s *sighting) {
 // answered returns the packet that s answers, if the server cannot have sat on the answer.
 func (f *flow) answered(s *sighting) (question mark, ok bool) {
 	switch {
-	case s.kind == greeting && s.id == f.greeting.id && f.greeting.left != 0 && !f.greeted:
-		f.greeted = true
-		return f.greeting, true
+	case s.kind == greeting:
+		question, f.greeting = f.greeting, mark{}
+		return question, question.left != 0
 	case s.kind == bareACK && s.id == f.acked:
 		f.segments = nil // one is missing, and the ACKs of the rest will wait for it
 	case s.kind == bareACK, s.kind == segment:
@@ -134,7 +127,7 @@ func (f *flow) answered(s *sighting) (question mark, ok bool) {
 
 func (fs *flows) readClock(f *flow, s *sighting) {
 	if f.clock == nil {
-		f.clock = &serverClock{witness: witness{source: source{addr: s.key.Src}, oneWay: true}, stamp: s.stamp, started: s.at}
+		f.clock = &serverClock{witness: witness{source: source{addr: s.far()}, oneWay: true}, stamp: s.stamp, started: s.at}
 	}
 	c := f.clock
 	step := time.Duration(int32(s.stamp-c.stamp)) * time.Millisecond
@@ -153,7 +146,7 @@ func (fs *flows) readClock(f *flow, s *sighting) {
 
 // forgetClocks makes each connection start a new baseline.
 func (fs *flows) forgetClocks() {
-	for _, f := range fs.byKey {
+	for _, f := range fs.notes.All() {
 		if f.clock != nil && !f.clock.wrong {
 			f.clock = nil
 		}
@@ -166,21 +159,11 @@ func (f *flow) isTalking(now shaper.Instant) bool {
 
 // partner returns a public host that the LAN is talking to, and the same one for as long as it can. It is zero if there is none.
 func (fs *flows) partner(now shaper.Instant) classify.Addr {
-	if !fs.talking.isTalking(now) {
+	if !fs.notes.Of(fs.talking).isTalking(now) {
 		return classify.Addr{}
 	}
-	return fs.host
-}
-
-func (fs *flows) sweep(now shaper.Instant) {
-	limit := lifeIn(len(fs.byKey), maxFlows, forgetFlow)
-	maps.DeleteFunc(fs.byKey, func(_ classify.Key, f *flow) bool { return now.Sub(max(f.spoke, f.heard)) > limit })
-}
-
-// lifeIn shortens the life of a table's idle entries once it is nearly full.
-func lifeIn(entries, most int, usual time.Duration) time.Duration {
-	if entries > most*3/4 {
-		return sweepEvery
+	if ip := fs.talking.Key.Src.IP(); !ip.IsGlobalUnicast() || ip.IsPrivate() {
+		return classify.Addr{}
 	}
-	return usual
+	return fs.talking.Key.Src
 }

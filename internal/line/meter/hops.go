@@ -66,7 +66,7 @@ func (h *hops) next(target classify.Addr, needed bool, now shaper.Instant) (Prob
 }
 
 func (h *hops) departed(s *sighting) {
-	if s.key.Dst == h.target {
+	if s.far() == h.target {
 		h.pending[s.id%probeIDs] = markOf(s, s.id)
 	}
 }
@@ -81,7 +81,7 @@ func (h *hops) arrived(s *sighting) {
 		h.reach = min(h.reach, hopOf(s.id)-1)
 	case s.at.Sub(question.left) > homeTrip:
 		h.unanswered = 0
-		h.panel.roundTrip(source{addr: s.key.Src, hop: true}, *question, s)
+		h.panel.roundTrip(source{addr: s.far(), hop: true}, *question, s)
 	}
 	*question = mark{}
 }

@@ -48,7 +48,7 @@ type Reading struct {
 	Carried shaper.Rate // what the line has just delivered; its capacity if the level is Standing; 0 if samples are too few
 }
 
-// Meter follows both directions of one line. Its methods belong to one goroutine, and each tap to its packet loop.
+// Meter follows both directions of one line.
 type Meter struct {
 	Taps [2]*Tap
 
@@ -96,24 +96,26 @@ func (m *Meter) Read(now shaper.Instant) (readings [2]Reading) {
 	}
 	if now.Sub(m.swept) >= sweepEvery {
 		m.swept = now
-		m.flows.sweep(now)
 		m.panel.sweep(now)
 	}
 	return readings
 }
 
 func (m *Meter) collect(d int, ofFlow, ofProbe func(*sighting)) {
-	counts, sightings := &m.counts[d], m.Taps[d].sightings
+	counts, tap := &m.counts[d], m.Taps[d]
 	copy(counts[1:], counts[:])
-	var s sighting
-	for range len(sightings) {
-		s = <-sightings
-		if counts[0] = s.count; s.kind == probe || s.kind == refusal {
-			ofProbe(&s)
-		} else {
-			ofFlow(&s)
+	for i := range tap.sightings {
+		s := &tap.sightings[i]
+		counts[0] = s.count
+		switch {
+		case s.conn.Serial != s.serial: // a flood has taken its place
+		case s.kind == probe || s.kind == refusal:
+			ofProbe(s)
+		default:
+			ofFlow(s)
 		}
 	}
+	tap.sightings = tap.sightings[:0]
 }
 
 // Idle reports whether nothing has passed in the last few ticks.

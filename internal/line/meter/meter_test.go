@@ -323,8 +323,8 @@ func TestAnyPacketsLeaveItWithinItsBounds(t *testing.T) {
 		}
 	})
 	for range 100 {
-		if r.run(100 * ms); len(r.flows.byKey) > maxFlows || len(r.panel.servers) > maxServers {
-			t.Fatalf("%d flows and %d servers", len(r.flows.byKey), len(r.panel.servers))
+		if r.run(100 * ms); len(r.panel.servers) > maxServers {
+			t.Fatalf("%d servers", len(r.panel.servers))
 		}
 	}
 }

@@ -11,7 +11,8 @@ import (
 
 	"confucius-gw/classify"
 	"confucius-gw/internal/testkit"
-	"confucius-gw/sched"
+	"confucius-gw/internal/track"
+	"confucius-gw/internal/track/tracktest"
 	"confucius-gw/shaper"
 )
 
@@ -25,11 +26,11 @@ const (
 // rig passes real packets by a meter's taps in virtual time.
 type rig struct {
 	*Meter
-	now    shaper.Instant
-	due    map[shaper.Instant][]func()
-	queue  [2]time.Duration // at the ISP
-	slow   time.Duration    // more delay, from the first server alone
-	hasher classify.Hasher
+	now   shaper.Instant
+	due   map[shaper.Instant][]func()
+	queue [2]time.Duration // at the ISP
+	slow  time.Duration    // more delay, from the first server alone
+	line  *tracktest.Line
 
 	latest  [2]Reading
 	history [][2]Reading // of the last run
@@ -38,7 +39,7 @@ type rig struct {
 }
 
 func newRig() *rig {
-	return &rig{Meter: New(), now: shaper.Instant(time.Hour), due: map[shaper.Instant][]func(){}, hasher: classify.NewHasher(1)}
+	return &rig{Meter: New(), now: shaper.Instant(time.Hour), due: map[shaper.Instant][]func(){}, line: tracktest.New()}
 }
 
 func toServer(n int) testkit.Flow {
@@ -58,10 +59,8 @@ func (r *rig) every(d time.Duration, f func()) {
 }
 
 func (r *rig) see(direction int, raw []byte) {
-	p := sched.Packet{Data: raw, Wire: shaper.Bytes(len(raw))}
-	p.Info.Parse(raw)
-	p.Flow = r.hasher.Flow(&p.Info.Key)
-	r.Taps[direction].Observe(&p, r.now)
+	p, answers := r.line.Arrive(track.Direction(direction), raw, r.now)
+	r.Taps[direction].Observe(p, r.line.Depart(p, r.now) || answers, r.now)
 }
 
 // ask sends a packet, and calls atServer when it is there.

@@ -201,7 +201,10 @@ func (p *panel) rebase() {
 }
 
 func (p *panel) sweep(now shaper.Instant) {
-	limit := lifeIn(len(p.servers), maxServers, forgetServer)
+	limit := forgetServer
+	if len(p.servers) > maxServers*3/4 { // idle ones make room for new
+		limit = sweepEvery
+	}
 	maps.DeleteFunc(p.servers, func(from source, w *witness) bool {
 		age := now.Sub(w.least.arrival.at)
 		return age > forgetServer || age > limit && !from.hop

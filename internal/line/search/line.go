@@ -1,5 +1,5 @@
 // Package search sets a line's rates from what package meter reads of it. search.go has the law, experiment.go its cuts,
-// and blame.go says which direction has a queue. excess.go judges a fixed rate. They take the time as an argument. prober.go and memory.go are the I/O.
+// and blame.go says which direction has a queue. excess.go judges a fixed rate. They take the time as an argument. memory.go is the only I/O.
 package search
 
 import (
@@ -13,7 +13,6 @@ import (
 const NoSamples = "no delay samples, so holding the rate or raising it, never lowering it"
 
 // Line follows both directions of one line. It measures at any rate, and searches where the rate is auto.
-// Its methods belong to one goroutine.
 type Line struct {
 	Meter  *meter.Meter
 	Tuning bool // probe at fixed rates too, from the next Configure on

@@ -3,7 +3,6 @@
 package gauge
 
 import (
-	"slices"
 	"time"
 
 	"confucius-gw/internal/observe/status"
@@ -28,16 +27,14 @@ const (
 type Gauge struct {
 	sides   [2]side
 	read    time.Duration // the uptime then
-	calls   callBook
-	delayed int // readings in a row
+	delayed int           // readings in a row
 }
 
 // side is one direction over the time between the last two readings.
 type side struct {
-	last  status.Direction
-	rate  shaper.Rate
-	wait  time.Duration // of packets such as a call's
-	hosts map[uint64]status.Usage
+	last status.Direction
+	rate shaper.Rate
+	wait time.Duration // of packets such as a call's
 }
 
 // Read takes the counters of a status.
@@ -47,7 +44,6 @@ func (g *Gauge) Read(s *status.Status) {
 	if elapsed <= 0 {
 		return
 	}
-	g.calls.read(s, now, elapsed)
 	for i, d := range s.Directions() {
 		g.sides[i].read(d, elapsed)
 	}
@@ -65,33 +61,15 @@ func (side *side) read(d *status.Direction, elapsed time.Duration) {
 		// With no such packet to go by, one would wait for the packet that is being sent.
 		side.wait = time.Duration(float64(shaper.Rate(d.RateBPS).TimeFor(fullPacket/2)) * min(float64(side.rate)/float64(d.RateBPS), 1))
 	}
-	earlier := map[uint64]*status.Host{}
-	for i := range before.Hosts {
-		earlier[before.Hosts[i].ID] = &before.Hosts[i]
-	}
-	side.hosts = map[uint64]status.Usage{}
-	for _, h := range d.Hosts {
-		old := earlier[h.ID]
-		if old == nil || old.SentBytes > h.SentBytes {
-			old = &status.Host{}
-		}
-		side.hosts[h.ID] = status.Usage{
-			NowBPS: int64(shaper.RateOf(shaper.Bytes(h.SentBytes-old.SentBytes), elapsed)), DelayMS: status.Millis(h.Waits.MeanSince(old.Waits)),
-		}
-	}
 	side.last = *d
-	side.last.Hosts = slices.Clone(d.Hosts)
 }
 
 // Describe adds the last reading and the verdict to a status, which must have its problems already.
 func (g *Gauge) Describe(s *status.Status) {
 	for i, d := range s.Directions() {
 		d.NowBPS = int64(g.sides[i].rate)
-		for j := range d.Hosts {
-			d.Hosts[j].Usage = g.sides[i].hosts[d.Hosts[j].ID]
-		}
 	}
-	s.Calls, s.Devices, s.Verdict = g.calls.list(g.read), devices(s), g.verdict(s)
+	s.Verdict = g.verdict(s)
 	v := &s.Verdict
 	switch {
 	case len(s.Problems) == 1:
@@ -115,6 +93,9 @@ func (g *Gauge) Describe(s *status.Status) {
 func (g *Gauge) verdict(s *status.Status) status.Verdict {
 	down, up := &s.Download.Line, &s.Upload.Line
 	v := status.Verdict{GatewayDelayMS: status.Millis(g.sides[0].wait + g.sides[1].wait), ISPDelayMS: down.DelayMS + up.DelayMS}
+	for _, c := range s.Calls { // the mean would hide one that suffers
+		v.GatewayDelayMS = max(v.GatewayDelayMS, c.Download.DelayMS+c.Upload.DelayMS)
+	}
 	if down.RoundTrip || up.RoundTrip { // it includes the other's
 		v.ISPDelayMS = max(down.DelayMS, up.DelayMS)
 	}

@@ -3,7 +3,6 @@ package status
 
 import (
 	"cmp"
-	"confucius-gw/classify"
 	"errors"
 	"fmt"
 )
@@ -92,8 +91,7 @@ type Direction struct {
 	Zhuge  *Zhuge  `json:"zhuge,omitempty"`
 	Pacing *Pacing `json:"pacing,omitempty"`
 
-	Prompt  Waits    `json:"-"` // of packets that were served as a call's would be
-	Senders []Sender `json:"-"`
+	Prompt Waits `json:"-"` // of packets that were served as a call's would be
 }
 
 // Tin describes one priority level.
@@ -138,9 +136,6 @@ type Host struct {
 	SentBytes      uint64   `json:"sent_bytes"`
 	DroppedPackets uint64   `json:"dropped_packets"`
 	Usage
-
-	ID    uint64 `json:"-"` // within its direction
-	Waits Waits  `json:"-"`
 }
 
 // Device is both directions of a host.
@@ -172,8 +167,6 @@ type Flow struct {
 	AgeSeconds   float64 `json:"age_seconds"`
 	SentBytes    int64   `json:"sent_bytes"`
 	BacklogBytes int64   `json:"backlog_bytes"`
-
-	Key classify.Key `json:"-"`
 }
 
 // Line describes what lies beyond the gateway, at any rate.

@@ -2,10 +2,6 @@ package status
 
 import (
 	"time"
-
-	"confucius-gw/classify"
-	"confucius-gw/sched"
-	"confucius-gw/shaper"
 )
 
 // Verdict says whether the gateway is helping.
@@ -47,24 +43,12 @@ type Call struct {
 	Download   CallWay `json:"download"`
 	Upload     CallWay `json:"upload"`
 	Protected  int     `json:"protected"` // spells in which it went ahead of a queue of other traffic
-
-	Key classify.Key `json:"-"` // of its download, on the WAN
 }
 
 // CallWay is one direction of a Call.
 type CallWay struct {
 	Usage
 	LossPercent float64 `json:"loss_percent"` // in the last ten seconds or so
-}
-
-// Sender is the counters of a flow that may be one direction of a call.
-type Sender struct {
-	sched.Fate
-	Key    classify.Key
-	Host   string
-	Age    time.Duration
-	Sent   shaper.Bytes
-	Stream bool
 }
 
 // Waits sums the time that packets have waited.

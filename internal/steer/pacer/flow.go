@@ -5,6 +5,7 @@ import (
 
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 
+	"confucius-gw/classify"
 	"confucius-gw/sched"
 	"confucius-gw/shaper"
 )
@@ -20,8 +21,6 @@ const (
 	// A server that seems to have finished may only be waiting for room in its send buffer. So acknowledgements
 	// of more than this are still paced, though after everything else.
 	maxFreeAcked = 2 * usualWindow
-
-	leastRTT = time.Millisecond
 )
 
 // download is what all flows share.
@@ -37,7 +36,6 @@ type flow struct {
 	ledger ledger
 	queue  flowQueue
 
-	opened    shaper.Instant // when its first packet left, until that is answered
 	requested shaper.Instant // when the last request that was charged left
 	heard     bool           // anything, since then
 	prompted  shaper.Instant // when the first acknowledgement left that no data has followed
@@ -46,7 +44,6 @@ type flow struct {
 
 // arrived books a download packet.
 func (f *flow) arrived(p *sched.Packet, d *download, now shaper.Instant) {
-	f.timeRoundTrip(p, now)
 	if f.heard = true; !f.readDownload(p) {
 		d.budget.unasked(p.Wire, now)
 		return
@@ -63,29 +60,15 @@ func (f *flow) arrived(p *sched.Packet, d *download, now shaper.Instant) {
 	}
 }
 
-// timeRoundTrip goes by the handshake. That may have met a queue, so TCP's requests are timed too.
-func (f *flow) timeRoundTrip(p *sched.Packet, now shaper.Instant) {
-	if f.opened != 0 {
-		f.ledger.rtt, f.opened = max(now.Sub(f.opened), leastRTT), 0
-	} else if f.requested != 0 && p.Info.IsTCP() && tcpOf(p).AckNumber() == f.seq {
-		f.ledger.rtt = min(f.ledger.rtt, max(now.Sub(f.requested), leastRTT))
-	}
-}
-
 // read says what an upload packet asks for.
-func (f *flow) read(p *sched.Packet, now shaper.Instant) ask {
-	if p.Info.IsTCP() && tcpOf(p).Flags().Contains(header.TCPFlagSyn) {
-		// Its ports may have been used before. A server on the LAN asks for nothing, and is never timed.
-		if *f = (flow{queue: f.queue}); !tcpOf(p).Flags().Contains(header.TCPFlagAck) {
-			f.opened = now
-		}
+func (f *flow) read(p *sched.Packet) ask {
+	if p.Body.Flags.Contains(header.TCPFlagSyn) { // its ports may have been used before
+		*f = flow{queue: f.queue, ledger: ledger{trip: f.ledger.trip}}
 	}
 	a := f.readUpload(p)
-	if a.kind.isRequest() && f.queue.first == nil {
-		f.exchange(f.ledger.rtt, now)
-	}
-	// Nothing can be foretold of a flow whose start was missed.
-	if timed := f.ledger.rtt != 0 || a.kind == hello && !p.Info.IsTCP(); !timed || !f.fetches() {
+	// Nothing can be foretold of a flow whose start was missed, or whose server is on the LAN.
+	timed := f.ledger.rtt() != 0 || a.kind == hello && p.Body.Protocol != classify.TCP
+	if !timed || f.uploads() || p.Conn.Role.MindsDelay() {
 		a.kind = hurried
 	}
 	// A loss near the end of an answer would be repaired only after all that is held, with the line idle meanwhile.
@@ -119,7 +102,7 @@ func (f *flow) sent(a ask, d *download, now shaper.Instant) shaper.Bytes {
 	l := &f.ledger
 	l.advance(&d.budget, now)
 	// An answer may end in a full packet. Then only silence tells that the server has finished.
-	if f.sending && f.prompted != 0 && d.budget.hadRoom(f.prompted.Add(l.rtt*5/4), now) {
+	if f.sending && f.prompted != 0 && d.budget.hadRoom(f.prompted.Add(l.rtt()*5/4), now) {
 		f.sending = false
 		l.ranDry(&d.budget)
 	}
@@ -139,9 +122,6 @@ func (f *flow) sent(a ask, d *download, now shaper.Instant) shaper.Bytes {
 		}
 	case a.kind.isRequest():
 		l.this.request, f.requested, f.heard, f.answered = a.kind == request, now, false, f.answered/2
-		if l.rtt == 0 {
-			f.opened = now
-		}
 	}
 	return cost
 }

@@ -3,6 +3,7 @@ package pacer
 import (
 	"time"
 
+	"confucius-gw/internal/track"
 	"confucius-gw/shaper"
 )
 
@@ -20,6 +21,8 @@ const (
 	settleRounds = 50
 	settledGain  = 1.25
 	restartAfter = time.Second
+
+	leastRTT = time.Millisecond
 )
 
 // gain is a running estimate of the bytes brought for each byte acknowledged. It begins at slow start's.
@@ -48,7 +51,7 @@ type round struct {
 
 // ledger is one flow's account. What is asked for in one round trip is due in the next.
 type ledger struct {
-	rtt           time.Duration  // the least seen; 0 if none is
+	trip          *track.RoundTrip
 	began         shaper.Instant // this round
 	this, due     round
 	brought       shaper.Bytes // in this round
@@ -60,8 +63,16 @@ type ledger struct {
 	since, last shaper.Instant // its first and its latest data
 }
 
+// rtt is 0 until the connection has been timed.
+func (l *ledger) rtt() time.Duration {
+	if l.trip.Least == 0 {
+		return 0
+	}
+	return max(l.trip.Least, leastRTT)
+}
+
 // roundTrip errs on the short side: with a long one, what comes on time would be taken for unasked.
-func (l *ledger) roundTrip() time.Duration { return l.rtt * 9 / 10 }
+func (l *ledger) roundTrip() time.Duration { return l.rtt() * 9 / 10 }
 
 // forAcked returns what an acknowledgement of n bytes should bring.
 func (l *ledger) forAcked(n shaper.Bytes) shaper.Bytes {
@@ -73,10 +84,10 @@ func (l *ledger) forAcked(n shaper.Bytes) shaper.Bytes {
 
 // advance starts a new round, if the time has come.
 func (l *ledger) advance(b *budget, now shaper.Instant) {
-	if l.rtt == 0 || now.Sub(l.began) < l.roundTrip() {
+	if l.rtt() == 0 || now.Sub(l.began) < l.roundTrip() {
 		return
 	}
-	if !b.hadRoom(l.began.Add(l.rtt/2), now) {
+	if !b.hadRoom(l.began.Add(l.rtt()/2), now) {
 		// What is missing may be waiting at the ISP. To expect less, and so ask for more, would feed that queue.
 		l.this.owed += l.due.owed
 		l.brought = max(l.brought, l.forAcked(l.due.acked))
@@ -86,7 +97,7 @@ func (l *ledger) advance(b *budget, now shaper.Instant) {
 	if l.due.acked > 0 && !l.due.request {
 		l.quick.add(l.brought, l.due.acked, quickMemory)
 		l.steady.add(l.brought, l.due.acked, steadyMemory)
-		l.settled = l.settled || l.last.Sub(l.since) > min(settleFor, settleRounds*l.rtt) && l.steady.value() < settledGain
+		l.settled = l.settled || l.last.Sub(l.since) > min(settleFor, settleRounds*l.rtt()) && l.steady.value() < settledGain
 	}
 	l.began, l.due, l.this, l.brought = now, l.this, round{}, 0
 }

@@ -14,12 +14,10 @@
 package pacer
 
 import (
-	"sync"
-	"sync/atomic"
 	"time"
 
-	"confucius-gw/classify"
 	"confucius-gw/internal/observe/status"
+	"confucius-gw/internal/track"
 	"confucius-gw/sched"
 	"confucius-gw/shaper"
 )
@@ -30,18 +28,14 @@ const (
 
 	maxFlows = 4096
 
-	// keepFor is how long a flow is sure of its slot after a packet. It exceeds MaxHold, so one that waits keeps it.
+	// keepFor is how long a flow is sure of being followed after a packet.
 	keepFor = 5 * time.Second
 )
 
-// Pacer is shared by both directions' loops. Only the upload's may call Hold, Release and Flush.
+// Pacer sees both directions' packets, after their connections' records have.
 type Pacer struct {
-	due atomic.Int64
-
-	mu     sync.Mutex
-	hasher classify.Hasher
-	table  classify.Table
-	flows  []flow
+	due   shaper.Instant
+	flows *track.Notes[flow]
 	download
 	company company
 	turns   turns
@@ -53,27 +47,20 @@ type Pacer struct {
 }
 
 // New makes a Pacer that holds nothing until it has a rate.
-func New(seed uint64) *Pacer {
-	p := &Pacer{hasher: classify.NewHasher(seed), table: classify.NewTable(maxFlows), flows: make([]flow, maxFlows), turns: newTurns()}
-	p.due.Store(int64(shaper.Never))
-	return p
+func New() *Pacer {
+	return &Pacer{due: shaper.Never, flows: track.NewNotes[flow](maxFlows, keepFor), turns: newTurns()}
 }
 
 // SetRate gives the download's rate. At Unlimited nothing is held.
 func (p *Pacer) SetRate(rate shaper.Rate, now shaper.Instant) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
 	p.budget.setRate(rate, now)
 	p.reschedule(now)
 }
 
 // Arrived is called with every download packet as it comes from the ISP.
 func (p *Pacer) Arrived(packet *sched.Packet, now shaper.Instant) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
 	p.budget.arrived(packet.Wire, now)
-	if slot, ok := p.table.Find(p.hasher.Flow(&packet.Info.Key)); ok {
-		f := &p.flows[slot]
+	if f := p.flows.Of(packet.Conn); f != nil {
 		was := f.sending
 		p.company.saw(f, now)
 		if f.arrived(packet, &p.download, now); f.sending != was {
@@ -89,18 +76,13 @@ func (p *Pacer) Arrived(packet *sched.Packet, now shaper.Instant) {
 // Hold is called with every upload packet, and reports whether it has taken it. If not, whatever Release
 // returns now goes before it. An urgent packet is never taken.
 func (p *Pacer) Hold(packet *sched.Packet, urgent bool, now shaper.Instant) bool {
-	if packet.Info.Payload == 0 {
-		return false
-	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
 	f := p.flowOf(packet, now)
 	if f == nil {
 		return false
 	}
 	defer p.reschedule(now)
 	p.hasten(now)
-	a := f.read(packet, now)
+	a := f.read(packet)
 	if urgent || len(packet.Data) > maxHeldSize || p.budget.futile(now) {
 		a.kind = hurried
 	}
@@ -128,23 +110,14 @@ func (p *Pacer) Hold(packet *sched.Packet, urgent bool, now shaper.Instant) bool
 
 // flowOf finds an upload packet's flow, and starts one for TCP or QUIC.
 func (p *Pacer) flowOf(packet *sched.Packet, now shaper.Instant) *flow {
-	key := packet.Info.Reverse()
-	hash := p.hasher.Flow(&key)
-	slot, ok := p.table.Find(hash)
-	if !ok {
-		if !followed(packet) {
-			return nil
-		}
-		if slot, ok = p.table.Claim(hash, now); !ok {
-			return nil
-		}
-		for p.flows[slot].queue.first != nil {
-			p.letGo(&p.flows[slot], now) // the loop has slept through its time
-		}
-		p.flows[slot] = flow{}
+	if f := p.flows.Of(packet.Conn); f != nil || packet.Conn == nil || !followed(packet) {
+		return f
 	}
-	p.table.Hold(slot, now.Add(keepFor))
-	return &p.flows[slot]
+	f := p.flows.Open(packet.Conn, now)
+	if f != nil {
+		f.ledger.trip = &packet.Conn.WAN
+	}
+	return f
 }
 
 func (p *Pacer) hasten(now shaper.Instant) {
@@ -187,20 +160,18 @@ func (p *Pacer) next(now shaper.Instant) (*flow, shaper.Instant) {
 }
 
 func (p *Pacer) reschedule(now shaper.Instant) {
-	due := shaper.Never
 	switch {
 	case len(p.ready) > 0:
-		due = now
-	case !p.turns.empty():
-		_, due = p.next(now)
-	}
-	if due != p.Due() {
-		p.due.Store(int64(due))
+		p.due = now
+	case p.turns.empty():
+		p.due = shaper.Never
+	default:
+		_, p.due = p.next(now)
 	}
 }
 
-// Due returns when to call Release. It takes no lock.
-func (p *Pacer) Due() shaper.Instant { return shaper.Instant(p.due.Load()) }
+// Due returns when to call Release.
+func (p *Pacer) Due() shaper.Instant { return p.due }
 
 // Release appends the packets whose time comes by now plus early.
 func (p *Pacer) Release(to []*sched.Packet, now shaper.Instant, early time.Duration) []*sched.Packet {
@@ -216,8 +187,6 @@ func (p *Pacer) Flush(to []*sched.Packet, now shaper.Instant) []*sched.Packet {
 }
 
 func (p *Pacer) releaseUntil(to []*sched.Packet, now, until shaper.Instant) []*sched.Packet {
-	p.mu.Lock()
-	defer p.mu.Unlock()
 	for p.hasten(now); !p.turns.empty(); {
 		f, due := p.next(now)
 		if due > until {
@@ -235,8 +204,6 @@ func (p *Pacer) releaseUntil(to []*sched.Packet, now, until shaper.Instant) []*s
 
 // Status describes what is held, and what has been.
 func (p *Pacer) Status(now shaper.Instant) *status.Pacing {
-	p.mu.Lock()
-	defer p.mu.Unlock()
 	return &status.Pacing{
 		WaitingPackets: p.turns.packets, WaitingBytes: int64(p.turns.bytes),
 		HeldPackets: p.held, HeldSeconds: p.waited.Seconds(), LongestHoldMS: status.Millis(p.longest.at(now)),

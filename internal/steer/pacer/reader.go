@@ -1,11 +1,10 @@
 package pacer
 
 import (
-	"time"
-
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 
 	"confucius-gw/classify"
+	"confucius-gw/internal/track"
 	"confucius-gw/sched"
 	"confucius-gw/shaper"
 )
@@ -28,24 +27,10 @@ type ask struct {
 }
 
 const (
-	// leastFull is the least payload of a full packet, in QUIC (RFC 9000, section 14) and in practice in TCP.
-	leastFull = 1200
-
-	// A QUIC packet with less payload than this is taken to hold only an acknowledgement.
-	leastQUICData = 100
-
 	// So many full packets in a row are an upload. A long request or a TLS hello has fewer.
 	uploadFrom = 3
 
-	// A flow is a conversation, such as a game, a chat or DNS over HTTPS, while it has had this many
-	// more exchanges than full packets in answer.
-	conversationFrom, maxExchanges = 5, 20
-
-	// A flow is a stream, such as a call that has had to use TCP, while it has brought this many more short packets than full ones.
-	streamFrom, maxShorts = 40, 80
-
 	tlsHandshake = 0x16 // the first byte of such a record
-	longHeader   = 0x80 // in the first byte of QUIC's handshake packets
 
 	tcpEnds = header.TCPFlagFin | header.TCPFlagRst
 )
@@ -53,18 +38,18 @@ const (
 // followed reports whether an upload packet is of a kind of flow that is paced.
 func followed(p *sched.Packet) bool {
 	const dns, dnsOverTLS = 53, 853
-	if port := p.Info.DstPort; port == dns || port == dnsOverTLS {
+	if port := p.Conn.Key.SrcPort; port == dns || port == dnsOverTLS {
 		return false
 	}
-	return p.Info.IsTCP() || p.Info.Carries(p.Data) == classify.QUIC
+	return p.Body.Protocol == classify.TCP || p.Body.Carries == classify.QUIC
 }
 
-func tcpOf(p *sched.Packet) header.TCP { return p.Data[p.Info.Transport:] }
+func tcpOf(p *sched.Packet) header.TCP { return p.Body.Header(p.Data) }
 
 func reportsLoss(p *sched.Packet) bool {
 	var options classify.TCPOptions
-	if p.Info.IsTCP() {
-		options.Parse(p.Data[p.Info.Transport+header.TCPMinimumSize : p.Info.Payload])
+	if p.Body.Protocol == classify.TCP {
+		options.Parse(tcpOf(p)[header.TCPMinimumSize:])
 	}
 	return options.Blocks > 0
 }
@@ -76,7 +61,6 @@ type reader struct {
 	fullWire   shaper.Bytes // and that packet's size
 	sending    bool         // the server has more, as far as can be told
 	unanswered shaper.Bytes // has come, and is not yet acknowledged
-	shorts     int8
 
 	// Of the upload.
 	seen       bool // seq and ack are set
@@ -84,28 +68,21 @@ type reader struct {
 	spoke      bool // it has had data
 	greeting   bool // that was a TLS hello, and no answer has come
 	fullInARow uint8
-	exchanges  int8
-	exchanged  shaper.Instant
 }
 
 // readDownload reads a packet, and reports whether it has data. A short one ends what the server had to send.
 func (r *reader) readDownload(p *sched.Packet) (data bool) {
-	payload := p.Data[p.Info.Payload:]
+	payload := p.Body.Payload(p.Data)
 	var last bool
-	if size := len(payload); p.Info.IsTCP() {
-		flags := tcpOf(p).Flags()
+	if size := len(payload); p.Body.Protocol == classify.TCP {
+		flags := p.Body.Flags
 		data = size > 0 || flags.Intersects(tcpEnds)
-		last = size < max(r.full, leastFull) && flags.Contains(header.TCPFlagPsh) || flags.Intersects(tcpEnds)
+		last = size < max(r.full, track.LeastFull) && flags.Contains(header.TCPFlagPsh) || flags.Intersects(tcpEnds)
 	} else {
-		data, last = size >= leastQUICData, size < leastFull || payload[0]&longHeader != 0
+		data, last = size >= track.LeastQUICData, size < track.LeastFull || payload[0]&track.QUICLongHeader != 0
 	}
 	if len(payload) > r.full {
 		r.full, r.fullWire = len(payload), p.Wire
-	}
-	if len(payload) >= leastFull {
-		r.exchanges, r.shorts = max(r.exchanges-1, 0), max(r.shorts-1, 0)
-	} else if data {
-		r.shorts = min(r.shorts+1, maxShorts)
 	}
 	if data {
 		r.sending, r.unanswered, r.greeting = !last, r.unanswered+p.Wire, false
@@ -115,7 +92,7 @@ func (r *reader) readDownload(p *sched.Packet) (data bool) {
 
 // readUpload says what a packet asks for.
 func (r *reader) readUpload(p *sched.Packet) (a ask) {
-	if payload := p.Data[p.Info.Payload:]; p.Info.IsTCP() {
+	if payload := p.Body.Payload(p.Data); p.Body.Protocol == classify.TCP {
 		a = r.readTCP(tcpOf(p), payload)
 	} else {
 		a = r.readQUIC(payload)
@@ -162,11 +139,11 @@ func (r *reader) readTCP(h header.TCP, payload []byte) ask {
 // about every tenth. Taking a quarter of what is unanswered comes to the right mean for both.
 func (r *reader) readQUIC(payload []byte) ask {
 	a := ask{kind: more, acked: max(2*r.fullWire, r.unanswered/4)}
-	switch long := len(payload) > 0 && payload[0]&longHeader != 0; {
+	switch long := len(payload) > 0 && payload[0]&track.QUICLongHeader != 0; {
 	case long && r.full == 0:
 		a.kind = hello
 	case long, r.isFull(payload):
-	case !r.spoke, len(payload) >= leastQUICData, r.unanswered == 0 && !r.sending:
+	case !r.spoke, len(payload) >= track.LeastQUICData, r.unanswered == 0 && !r.sending:
 		a.kind, r.spoke = request, true
 	}
 	return a
@@ -175,7 +152,7 @@ func (r *reader) readQUIC(payload []byte) ask {
 // isFull also counts such packets. The short one that ends a long run of them still counts as part of it.
 func (r *reader) isFull(payload []byte) bool {
 	switch {
-	case len(payload) >= leastFull:
+	case len(payload) >= track.LeastFull:
 		r.fullInARow = min(r.fullInARow+1, uploadFrom+1)
 		return true
 	case r.fullInARow > uploadFrom:
@@ -186,14 +163,4 @@ func (r *reader) isFull(payload []byte) bool {
 	return false
 }
 
-// exchange counts a request. Those of one round trip are one exchange.
-func (r *reader) exchange(rtt time.Duration, now shaper.Instant) {
-	if now.Sub(r.exchanged) > rtt {
-		r.exchanges, r.exchanged = min(r.exchanges+1, maxExchanges), now
-	}
-}
-
-// fetches reports whether the flow is there to download, and not to upload, converse or stream.
-func (r *reader) fetches() bool {
-	return r.fullInARow < uploadFrom && r.exchanges <= conversationFrom && r.shorts <= streamFrom
-}
+func (r *reader) uploads() bool { return r.fullInARow >= uploadFrom }

@@ -9,6 +9,8 @@ import (
 
 	"confucius-gw/classify"
 	"confucius-gw/internal/testkit"
+	"confucius-gw/internal/track"
+	"confucius-gw/internal/track/tracktest"
 	"confucius-gw/sched"
 	"confucius-gw/shaper"
 )
@@ -19,30 +21,40 @@ const (
 	ms  = time.Millisecond
 	rtt = 40 * ms
 	mss = 1448
+
+	client4, client6 = "192.168.1.2", "2001:db8:1::2"
 )
 
 // rig drives a pacer in virtual time.
 type rig struct {
 	*Pacer
+	line  *tracktest.Line
 	now   shaper.Instant
 	ports int
 	left  func(*sched.Packet) // sees every upload packet as it leaves
 }
 
 func newRig(rate shaper.Rate) *rig {
-	r := &rig{Pacer: New(1), now: shaper.Instant(time.Hour), left: func(*sched.Packet) {}}
+	r := &rig{Pacer: New(), line: tracktest.New(), now: shaper.Instant(time.Hour), left: func(*sched.Packet) {}}
 	r.SetRate(rate, r.now)
 	return r
 }
 
 func (r *rig) packet(raw []byte, device classify.Hash) *sched.Packet {
-	p := &sched.Packet{Data: raw, Wire: shaper.Bytes(len(raw)), Device: device, Weight: 1, Arrived: r.now}
-	p.Info.Parse(raw)
+	var info classify.Info
+	info.Parse(raw)
+	d := track.Download
+	if ip := info.Src.IP().String(); ip == client4 || ip == client6 {
+		d = track.Upload
+	}
+	p, _ := r.line.Arrive(d, raw, r.now)
+	p.Device = device
 	return p
 }
 
 func (r *rig) emit(packets []*sched.Packet) {
 	for _, p := range packets {
+		r.line.Depart(p, r.now)
 		r.left(p)
 	}
 }
@@ -82,9 +94,9 @@ type conn struct {
 
 func (r *rig) conn(server string) *conn {
 	r.ports++
-	client := "192.168.1.2"
+	client := client4
 	if server[0] == '[' {
-		client = "[2001:db8:1::2]"
+		client = "[" + client6 + "]"
 	}
 	return &conn{rig: r, up: testkit.Between(fmt.Sprint(client, ":", 1024+r.ports), server), device: 1, weight: 1}
 }
@@ -128,7 +140,7 @@ func (c *conn) knock() (waits bool) {
 	if c.quic {
 		return c.offer(c.build(c.up, layers.TCP{}, 1200, 0xc0), false)
 	}
-	return c.offer(c.build(c.up, layers.TCP{SYN: true}, 0, 0), false)
+	return c.offer(c.build(c.up, layers.TCP{SYN: true, Seq: c.seq - 1}, 0, 0), false)
 }
 
 // open makes the handshakes of some connections, together.

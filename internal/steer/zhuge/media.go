@@ -10,13 +10,12 @@ import (
 	"confucius-gw/sched"
 )
 
-// sniff recognises the protocols that share a WebRTC port, by their first bytes (RFC 7983).
+// sniff looks for signs of SRTP.
 func (f *flow) sniff(p *sched.Packet) {
 	payload := p.Data[p.Info.Payload:]
 	if p.Info.Protocol != classify.UDP || len(payload) < 8 {
 		return
 	}
-	f.media = f.media || p.Info.Carries(p.Data) == classify.RealTime
 	// SRTCP ends in an index and a tag, so its lengths do not add up. That tag needs keys which a
 	// gateway cannot learn, so it can neither write nor trim such reports.
 	if classify.IsDTLS(payload) || isRTCP(payload) && !eachRTCP(payload, func([]byte) {}) {
@@ -43,9 +42,9 @@ func eachRTCP(b []byte, visit func(part []byte)) bool {
 	return len(b) == 0
 }
 
-// sequenceOf reads an RTP packet's transport-wide sequence number. The caller holds the lock.
+// sequenceOf reads an RTP packet's transport-wide sequence number.
 func (h *Helper) sequenceOf(p *sched.Packet) (seq uint16, ssrc uint32, ok bool) {
-	id, payload := uint8(h.extension.Load()), p.Data[p.Info.Payload:]
+	id, payload := h.extension, p.Data[p.Info.Payload:]
 	if id == 0 || isRTCP(payload) {
 		return 0, 0, false
 	}

@@ -11,8 +11,12 @@ import (
 	"github.com/pion/interceptor/pkg/twcc"
 	"github.com/pion/rtcp"
 	"github.com/pion/rtp"
+	"gvisor.dev/gvisor/pkg/tcpip/header"
 
+	"confucius-gw/classify"
 	"confucius-gw/internal/testkit"
+	"confucius-gw/internal/track"
+	"confucius-gw/internal/track/tracktest"
 	"confucius-gw/sched"
 	"confucius-gw/shaper"
 )
@@ -25,9 +29,18 @@ const (
 
 var down = testkit.Between("198.51.100.1:5004", "192.168.1.20:40000")
 
+var conns = tracktest.New()
+
+// packet gives a datagram the role that its call would have a moment after its start.
 func packet(raw []byte, now shaper.Instant) *sched.Packet {
-	p := &sched.Packet{Data: raw, Wire: shaper.Bytes(len(raw)), Arrived: now}
-	p.Info.Parse(raw)
+	d := track.Download
+	if header.IPv4(raw).SourceAddress().As4() == down.Dst.Addr().As4() {
+		d = track.Upload
+	}
+	p, _ := conns.Arrive(d, raw, now)
+	if p.Body.Carries == classify.RealTime {
+		p.Conn.Role = track.Call
+	}
 	return p
 }
 

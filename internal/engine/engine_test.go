@@ -4,78 +4,28 @@ import (
 	"bytes"
 	"encoding/binary"
 	"fmt"
-	"math"
 	"net/netip"
-	"strings"
 	"testing"
 	"time"
 
 	"github.com/google/gopacket/layers"
 
 	"confucius-gw/classify"
-	"confucius-gw/conf"
-	"confucius-gw/internal/frame"
-	"confucius-gw/internal/host/lanhost"
 	"confucius-gw/internal/steer/zhuge"
 	"confucius-gw/internal/testkit"
-	"confucius-gw/internal/twoway"
+	"confucius-gw/internal/track"
 	"confucius-gw/sched"
 	"confucius-gw/shaper"
 )
 
-func config(t testing.TB, text string) conf.Config {
-	t.Helper()
-	cfg, err := conf.Read(strings.NewReader(text))
-	if err != nil {
-		t.Fatal(err)
-	}
-	return cfg
-}
-
-// rig drives a pipeline in virtual time.
-type rig struct {
-	*Pipeline
-	now  shaper.Instant
-	sent func(*sched.Packet)
-}
-
-func newRig(t testing.TB, text string, opts Options) *rig {
-	return &rig{Pipeline: New(config(t, text), opts), now: shaper.Instant(time.Hour), sent: func(*sched.Packet) {}}
-}
-
-func (r *rig) offer(raw []byte) { r.Offer(&frame.Packet{Data: raw}, r.now) }
-
-func (r *rig) run(d time.Duration) {
-	end := r.now.Add(d)
-	for r.Due() <= end {
-		r.now = max(r.now, r.Due())
-		for p := r.Take(r.now); p != nil; p = r.Take(r.now) {
-			r.sent(p)
-			r.Free(p)
-		}
-	}
-	r.now = end
-}
-
-func to(host, port int) testkit.Flow {
-	return testkit.Between("198.51.100.1:443", fmt.Sprintf("192.168.1.%d:%d", host, port))
-}
-
-func wantNear(t *testing.T, what string, got, want, tolerance float64) {
-	t.Helper()
-	if math.Abs(got/want-1) > tolerance {
-		t.Errorf("%s = %g, want %g", what, got, want)
-	}
-}
-
 func TestRateHoldsForEveryFraming(t *testing.T) {
 	for _, link := range []string{"", "docsis", "pppoe-ptm", "pppoa-vcmux"} {
 		for _, rate := range []shaper.Rate{64 * shaper.Kbit, 20 * shaper.Mbit, 10 * shaper.Gbit} {
-			r := newRig(t, fmt.Sprintf("link = '%s'\nrtt = '3600s'\n[download]\nrate = '%dbit'\nscheduler = 'fifo'", link, rate), Options{})
+			r := newRig(t, fmt.Sprintf("link = '%s'\nrtt = '3600s'\n[download]\nrate = '%dbit'\nscheduler = 'fifo'", link, rate), Download)
 			packets := [][]byte{to(1, 1).Sized(40), to(1, 1).Sized(577), to(1, 1).Sized(1500)}
 			var wire shaper.Bytes
 			r.sent = func(p *sched.Packet) {
-				wire += r.settings.Link.WireSize(shaper.Bytes(len(p.Data)))
+				wire += r.sides[r.way].settings.Link.WireSize(shaper.Bytes(len(p.Data)))
 				r.offer(p.Data)
 			}
 			for i := range 900 {
@@ -89,7 +39,7 @@ func TestRateHoldsForEveryFraming(t *testing.T) {
 }
 
 func TestOddPacketsAreForwardedAndPaddingIsTrimmed(t *testing.T) {
-	r := newRig(t, "[download]\nwash = true", Options{})
+	r := newRig(t, "[download]\nwash = true", Download)
 	short, jumbo := to(1, 1).UDP(nil), to(1, 1).Sized(65000)
 	for _, c := range [][2][]byte{{{0x45, 1, 2}}, {jumbo[:100]}, {jumbo}, {append(bytes.Clone(short), 0, 0, 0), short}} {
 		var got []byte
@@ -126,7 +76,7 @@ func TestDeviceWeightsAndCaps(t *testing.T) {
 		weight = 3
 		[[device]]
 		address = '192.168.1.8/30'
-		download = '1Mbit'`, Options{})
+		download = '1Mbit'`, Download)
 	rates := r.saturate(to(1, 1).Sized(1500), to(2, 2).Sized(1500), to(2, 3).Sized(1500), to(8, 4).Sized(1500), to(9, 5).Sized(1500))
 	for i, want := range []float64{6.75, 1.125, 1.125, 0.5, 0.5} {
 		wantNear(t, fmt.Sprint("flow ", i), rates[i], want, 0.02)
@@ -134,7 +84,7 @@ func TestDeviceWeightsAndCaps(t *testing.T) {
 }
 
 func TestDevicesInsideOneTunnelShareFairly(t *testing.T) {
-	r, tunnel := newRig(t, "[download]\nrate = '10Mbit'\ningress = false", Options{}), testkit.Between("[2001:db8:2::1]:0", "[2001:db8:1::2]:0")
+	r, tunnel := newRig(t, "[download]\nrate = '10Mbit'\ningress = false", Download), testkit.Between("[2001:db8:2::1]:0", "[2001:db8:1::2]:0")
 	var bytes [4]float64
 	r.sent = func(p *sched.Packet) { bytes[p.Info.FlowKey(p.Data).DstPort] += float64(len(p.Data)) }
 	packets := [][]byte{tunnel.IP(4, to(1, 1).Sized(1400)), tunnel.IP(4, to(2, 2).Sized(1400)), tunnel.IP(4, to(2, 3).Sized(1400))}
@@ -148,7 +98,7 @@ func TestDevicesInsideOneTunnelShareFairly(t *testing.T) {
 }
 
 func TestIngressChargesDropsDownToTwoThirds(t *testing.T) {
-	r := newRig(t, "[download]\nrate = '3Mbit'\nmemory_limit = '128KiB'", Options{})
+	r := newRig(t, "[download]\nrate = '3Mbit'\nmemory_limit = '128KiB'", Download)
 	if got := r.saturate(to(1, 1).Sized(1500))[0]; got < 2 || got > 2.1+1e-9 { // a sum of floats
 		t.Errorf("a flood is delivered at %.2f Mbit/s", got)
 	}
@@ -163,9 +113,9 @@ func TestRulesAndWashWorkBothWays(t *testing.T) {
 		ports = '5000-5010'
 		addresses = '192.168.1.1'
 		tin = 'bulk'`
-	for _, d := range Directions {
+	for _, d := range track.Directions {
 		for flow, want := range map[testkit.Flow]string{to(1, 5005): "bulk", to(2, 5005): "voice", to(1, 5011): "voice"} {
-			r, got, tos := newRig(t, text, Options{Direction: d}), "", uint8(0)
+			r, got, tos := newRig(t, text, d), "", uint8(0)
 			if flow.TOS = 46<<2 | 1; d == Upload {
 				flow = flow.Reverse()
 			}
@@ -179,24 +129,24 @@ func TestRulesAndWashWorkBothWays(t *testing.T) {
 }
 
 func TestOneDeviceBehindNATIsOneHost(t *testing.T) {
-	line := lanhost.NewLine()
-	r := newRig(t, "[download]\nrate = '10Mbit'\ningress = false", Options{Lookup: line})
+	line := track.NewLookup()
+	r := newRig(t, "[download]\nrate = '10Mbit'\ningress = false", Download)
+	r.Lookup = line
 	packets := [][]byte{to(0, 1).Sized(1500), to(0, 2).Sized(1500), testkit.Between("[2001:db8::1]:443", "[2001:db8:1::7]:3").Sized(1500)}
 	for i, addr := range []string{"192.168.1.10", "192.168.1.11", "2001:db8:1::7"} {
 		r.offer(packets[i])
-		line.Answers <- lanhost.Answer{Query: <-line.Queries, Sure: true, Host: lanhost.Host{Addr: netip.MustParseAddr(addr), MAC: [6]byte{2, byte(min(i, 1))}}}
+		line.Answers <- track.Answer{Query: <-line.Queries, Sure: true, Host: track.Host{Addr: netip.MustParseAddr(addr), MAC: [6]byte{2, byte(min(i, 1))}}}
 	}
 	rates := r.saturate(packets...)
 	wantNear(t, "the IPv4-only device's rate", rates[0], 5, 0.02)
-	snapshot := r.Snapshot(r.now)
-	if hosts := snapshot.Status().Hosts; len(hosts) != 2 || len(hosts[0].Addresses)+len(hosts[1].Addresses) != 3 {
+	if hosts := r.status().Hosts; len(hosts) != 2 || len(hosts[0].Addresses)+len(hosts[1].Addresses) != 3 {
 		t.Errorf("hosts: %+v", hosts)
 	}
 }
 
 func TestNewConfigsAndTheFinalDrainKeepEveryPacketInOrder(t *testing.T) {
 	const slow = "rtt = '3600s'\n[download]\nrate = '1Mbit'\n"
-	r := newRig(t, slow, Options{})
+	r := newRig(t, slow, Download)
 	var offered, sent [3]uint32
 	r.sent = func(p *sched.Packet) {
 		if number := binary.BigEndian.Uint32(p.Data[28:]); number != sent[p.Info.DstPort] {
@@ -213,18 +163,17 @@ func TestNewConfigsAndTheFinalDrainKeepEveryPacketInOrder(t *testing.T) {
 			offered[i%3]++
 		}
 		r.run(300 * time.Millisecond)
-		r.Apply(config(t, slow+more), r.now)
+		r.apply(slow + more)
 	}
-	if r.Drain(r.now, r.sent); sent != offered {
+	if r.Drain(r.way, r.now, r.sent); sent != offered {
 		t.Errorf("sent %v of %v", sent, offered)
 	}
 }
 
 func TestAHostTakenOutOfZhugeKeepsItsAcknowledgementsInOrder(t *testing.T) {
 	const slow = "rtt = '3600s'\n[download]\nrate = '1Mbit'\n"
-	features, flow := twoway.New(0), to(1, 1)
-	down := newRig(t, slow+"[zhuge]\nhosts = '192.168.1.1'", Options{Features: features})
-	up := newRig(t, slow+"[zhuge]\nhosts = '192.168.1.1'", Options{Direction: Upload, Features: features})
+	down, flow := newRig(t, slow+"[zhuge]\nhosts = '192.168.1.1'", Download), to(1, 1)
+	up := down.other()
 	var offered, sent uint32
 	up.sent = func(p *sched.Packet) {
 		if sent++; binary.BigEndian.Uint32(p.Data[28:]) != sent {
@@ -239,10 +188,10 @@ func TestAHostTakenOutOfZhugeKeepsItsAcknowledgementsInOrder(t *testing.T) {
 		down.offer(flow.TCP(layers.TCP{ACK: true}, make([]byte, 1400)))
 		ack()
 	}
-	if up.gate.Due() == shaper.Never {
+	if up.gateDue() == shaper.Never {
 		t.Fatal("nothing is held")
 	}
-	up.Apply(config(t, slow), up.now)
+	up.apply(slow)
 	ack()
 	if up.run(2 * zhuge.MaxHold); sent != offered {
 		t.Errorf("sent %d of %d", sent, offered)
@@ -253,7 +202,7 @@ func TestFloodsLeaveAnotherDevicesStreamAlone(t *testing.T) {
 	fragment := to(2, 1).Sized(1000)
 	fragment[6] = 0x20
 	for name, flood := range map[string][]byte{"tiny": to(2, 1).UDP(nil), "full": to(2, 1).Sized(1500), "fragments": fragment} {
-		r := newRig(t, "[download]\nrate = '20Mbit'", Options{})
+		r := newRig(t, "[download]\nrate = '20Mbit'", Download)
 		frame := to(1, 1).Sized(1200)
 		var worst, total time.Duration
 		offered, sent := 0, 0
@@ -275,8 +224,7 @@ func TestFloodsLeaveAnotherDevicesStreamAlone(t *testing.T) {
 			r.run(time.Millisecond)
 		}
 		r.run(100 * time.Millisecond)
-		snapshot := r.Snapshot(r.now)
-		if s := snapshot.Status(); worst > r.settings.Queue.Guard || total > time.Duration(sent)*4*time.Millisecond || sent != offered || s.MemoryBytes > s.MemoryLimit {
+		if s := r.status(); worst > r.sides[r.way].settings.Queue.Guard || total > time.Duration(sent)*4*time.Millisecond || sent != offered || s.MemoryBytes > s.MemoryLimit {
 			t.Errorf("%s: the stream waited up to %v, %v in all, and got %d of %d; memory %d", name, worst, total, sent, offered, s.MemoryBytes)
 		}
 	}
@@ -284,8 +232,9 @@ func TestFloodsLeaveAnotherDevicesStreamAlone(t *testing.T) {
 
 // cycler returns one packet's whole way through a backlogged pipeline with every default on.
 func cycler(t testing.TB, flows int) func() {
-	line := lanhost.NewLine()
-	r := newRig(t, "[download]\nmax_rate = '10Gbit'", Options{Lookup: line, Features: twoway.New(0)})
+	line := track.NewLookup()
+	r := newRig(t, "[download]\nmax_rate = '10Gbit'", Download)
+	r.Lookup = line
 	packet, n := to(1, 1).TCP(layers.TCP{ACK: true}, make([]byte, 24)), 0
 	offer := func() {
 		n++
@@ -299,12 +248,12 @@ func cycler(t testing.TB, flows int) func() {
 	cycle := func() {
 		r.now = r.now.Add(time.Microsecond)
 		offer()
-		r.Free(r.Take(r.now))
+		r.Free(r.Take(r.way, r.now))
 	}
 	for range 500_000 {
 		if cycle(); len(line.Queries) > 0 {
 			q := <-line.Queries
-			line.Answers <- lanhost.Answer{Query: q, Sure: true, Host: lanhost.Host{Addr: q.Key.Dst.IP()}}
+			line.Answers <- track.Answer{Query: q, Sure: true, Host: track.Host{Addr: q.Key.Dst.IP()}}
 		}
 	}
 	return cycle
@@ -341,10 +290,10 @@ func FuzzBothDirections(f *testing.F) {
 		flow.Reverse().UDP([]byte{0xaf, 205, 0, 5, 0, 0, 0, 2, 0, 0, 0, 1, 0, 7, 0, 1, 0, 0, 1, 0, 0x20, 1, 4, 1}))
 	cfg := config(f, "[download]\nrate = '1Mbit'\n[upload]\nack_filter = 'aggressive'\nwash = true\n[zhuge]\ntwcc_extension = 5\nhosts = ['0.0.0.0/0', '::/0']")
 	f.Fuzz(func(t *testing.T, down, up []byte) {
-		features := twoway.New(0)
+		e := New(cfg, Options{})
 		var rigs [2]rig
-		for _, d := range Directions {
-			rigs[d] = rig{New(cfg, Options{Direction: d, Features: features}), 1 << 40, func(p *sched.Packet) {
+		for _, d := range track.Directions {
+			rigs[d] = rig{e, t, d, 1 << 40, func(p *sched.Packet) {
 				if p.Info.Version != 0 && !new(classify.Info).Parse(p.Data) {
 					t.Fatalf("a sound packet came out as %x", p.Data)
 				}
@@ -357,8 +306,8 @@ func FuzzBothDirections(f *testing.F) {
 				rigs[d].run(50 * time.Millisecond)
 			}
 		}
-		if rigs[Download].sentPackets != 6 {
-			t.Fatalf("%d of 6 packets came out", rigs[Download].sentPackets)
+		if e.sides[Download].sentPackets != 6 {
+			t.Fatalf("%d of 6 packets came out", e.sides[Download].sentPackets)
 		}
 	})
 }

@@ -1,4 +1,4 @@
-package twoway
+package engine
 
 import (
 	"slices"
@@ -12,7 +12,6 @@ const maxFeedback = 2048
 
 type heldFeedback struct {
 	packet *sched.Packet
-	urgent bool
 	until  shaper.Instant
 }
 

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"math"
 	"testing"
 	"time"
 
@@ -9,13 +10,9 @@ import (
 
 	"confucius-gw/internal/steer/pacer"
 	"confucius-gw/internal/steer/zhuge"
-	"confucius-gw/internal/testkit"
-	"confucius-gw/internal/twoway"
 	"confucius-gw/sched"
 	"confucius-gw/shaper"
 )
-
-func TestMain(m *testing.M) { testkit.Seeded(m) }
 
 // line is both directions, with some connections open.
 type line struct{ down, up *rig }
@@ -26,10 +23,10 @@ const (
 )
 
 func newLine(t testing.TB, text string) line {
-	features := twoway.New(0)
-	l := line{newRig(t, text, Options{Features: features}), newRig(t, text, Options{Direction: Upload, Features: features})}
+	down := newRig(t, text, Download)
+	l := line{down, down.other()}
 	for port := range lineFlows {
-		l.up.offer(to(1, port).Reverse().TCP(layers.TCP{SYN: true}, nil))
+		l.up.offer(to(1, port).Reverse().TCP(layers.TCP{SYN: true, Seq: math.MaxUint32}, nil))
 	}
 	l.run(40 * time.Millisecond)
 	for port := range lineFlows {
@@ -79,10 +76,10 @@ func TestTheConfigDecidesWhatIsPaced(t *testing.T) {
 	}
 }
 
-func TestAReloadAndTheFinalDrainLetHeldRequestsGo(t *testing.T) {
+func TestTheEndOfPacingAndTheFinalDrainLetHeldRequestsGo(t *testing.T) {
 	for name, act := range map[string]func(line){
-		"reload": func(l line) { l.up.Apply(config(t, paced), l.up.now) },
-		"drain":  func(l line) { l.up.Drain(l.up.now, l.up.sent) },
+		"reload": func(l line) { l.up.apply(paced + "pace_requests = false") },
+		"drain":  func(l line) { l.up.Drain(Upload, l.up.now, l.up.sent) },
 	} {
 		l := newLine(t, paced)
 		left := l.ask(0)
@@ -114,12 +111,10 @@ func TestPacingZhugeAndTheAckFilterTogetherKeepOrder(t *testing.T) {
 			l.up.offer(to(1, port).Reverse().TCP(layers.TCP{ACK: true, Ack: offered[port]}, nil))
 			l.run(time.Duration(rapid.IntRange(0, 9).Draw(rt, "pause")) * time.Millisecond)
 			if rapid.Uint64().Draw(rt, "reload")%97 == 50 {
-				cfg := config(t, rapid.SampledFrom(configs).Draw(rt, "config"))
-				l.down.Apply(cfg, l.down.now)
-				l.up.Apply(cfg, l.up.now)
+				l.up.apply(rapid.SampledFrom(configs).Draw(rt, "config"))
 			}
 		}
-		if l.run(zhuge.MaxHold + pacer.MaxHold + time.Second); sent != offered || l.up.Due() != shaper.Never {
+		if l.run(zhuge.MaxHold + pacer.MaxHold + time.Second); sent != offered || l.up.Due(Upload) != shaper.Never {
 			rt.Fatalf("sent up to %v of %v", sent, offered)
 		}
 	})

@@ -1,4 +1,4 @@
-package search
+package gateway
 
 import (
 	"context"
@@ -22,8 +22,8 @@ const (
 	sendTimeout = 10 * time.Millisecond
 )
 
-// Prober sends what the meter is to time. It reads nothing itself: the taps see the answers pass. The zero value is ready.
-type Prober struct {
+// prober sends what the meter is to time. It reads nothing itself: the taps see the answers pass. The zero value is ready.
+type prober struct {
 	connected time.Time
 	turn      int
 	pending   sync.WaitGroup
@@ -44,7 +44,7 @@ func through(wan string) func(_, _ string, c syscall.RawConn) error {
 }
 
 // Connect opens and closes a TCP connection to the next of the hosts that the config names, if one is due.
-func (p *Prober) Connect(ctx context.Context, targets []string, wan string) {
+func (p *prober) Connect(ctx context.Context, targets []string, wan string) {
 	if len(targets) == 0 || time.Since(p.connected) < connectEvery-meter.Tick/2 {
 		return
 	}
@@ -58,7 +58,7 @@ func (p *Prober) Connect(ctx context.Context, targets []string, wan string) {
 }
 
 // Send sends a probe of the ISP's first hops. One that cannot be sent is one more without an answer.
-func (p *Prober) Send(ctx context.Context, probe meter.Probe, wan string) {
+func (p *prober) Send(ctx context.Context, probe meter.Probe, wan string) {
 	kind := socketKind{"udp6", wan}
 	if probe.To.Addr().Is4() {
 		kind.network = "udp4"
@@ -81,7 +81,7 @@ func (p *Prober) Send(ctx context.Context, probe meter.Probe, wan string) {
 	}
 }
 
-func (p *Prober) socket(ctx context.Context, kind socketKind) (*net.UDPConn, error) {
+func (p *prober) socket(ctx context.Context, kind socketKind) (*net.UDPConn, error) {
 	if socket := p.sockets[kind]; socket != nil {
 		return socket, nil
 	}
@@ -98,7 +98,7 @@ func (p *Prober) socket(ctx context.Context, kind socketKind) (*net.UDPConn, err
 }
 
 // Close returns when no connection is under way.
-func (p *Prober) Close() {
+func (p *prober) Close() {
 	p.pending.Wait()
 	for _, socket := range p.sockets {
 		socket.Close()

@@ -1,4 +1,4 @@
-package selfcheck
+package engine
 
 import (
 	"fmt"
@@ -8,26 +8,23 @@ import (
 	"github.com/google/gopacket/layers"
 
 	"confucius-gw/internal/testkit"
-	"confucius-gw/sched"
-	"confucius-gw/shaper"
 )
 
 func TestOnlyAnswersThatNobodyHearsCount(t *testing.T) {
 	// Each letter is a connection. Capitals go to a server of their own.
 	const heard, unheard, silent, crossed = 'h', 'u', 's', 'c'
 	for story, want := range map[string]bool{"UUU": true, "hUUU": true, "UU": false, "uuuu": false, "UUUh": false, "SSSS": false, "CCCC": false, "HHHH": false} {
-		var h Handshakes
-		now := shaper.Instant(time.Hour)
+		down := newRig(t, "", Download)
+		l := line{down, down.other()}
 		for i, letter := range story {
 			flow := testkit.Between(fmt.Sprint("192.0.2.1:", 5000+i), "198.51.100.99:443")
 			if letter < 'a' {
 				flow = testkit.Between(flow.Src.String(), fmt.Sprintf("198.51.100.%d:443", i))
 			}
 			pass := func(raw []byte, upward bool, after time.Duration) {
-				p := sched.Packet{Data: raw}
-				p.Info.Parse(raw)
-				now = now.Add(after)
-				h.Left(&p, upward, now)
+				l.run(after)
+				map[bool]*rig{true: l.up, false: l.down}[upward].offer(raw)
+				l.run(0)
 			}
 			syn := flow.TCP(layers.TCP{SYN: true, Seq: 9}, nil)
 			pass(syn, true, time.Second)
@@ -39,7 +36,7 @@ func TestOnlyAnswersThatNobodyHearsCount(t *testing.T) {
 				pass(syn, true, map[rune]time.Duration{unheard: time.Second, silent: time.Second, crossed: time.Millisecond}[kind])
 			}
 		}
-		if got := h.Unheard(now.Add(4 * time.Second)); got != want || h.Unheard(now.Add(handshakeMemory)) {
+		if got := down.Unheard(down.now.Add(4 * time.Second)); got != want || down.Unheard(down.now.Add(handshakeMemory)) {
 			t.Errorf("%s: %v", story, got)
 		}
 	}

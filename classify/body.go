@@ -1,0 +1,46 @@
+package classify
+
+import "gvisor.dev/gvisor/pkg/tcpip/header"
+
+// Body is what a packet carries, and where. In an open tunnel it is that of the packet inside, as the FlowKey is.
+type Body struct {
+	Protocol Protocol // 0 without a complete transport header, as in a fragment
+	Carries  Content
+	Flags    header.TCPFlags
+
+	transport, payload uint16
+}
+
+// Inner returns a packet's FlowKey and its Body. The key lies in i, or else in the caller's scratch.
+func (i *Info) Inner(raw []byte, scratch *Info) (*Key, Body) {
+	at := 0
+	if i.tunnelled != 0 {
+		if start, ok := i.open(raw, scratch); ok {
+			i, at = scratch, start
+		}
+	}
+	// Each header ends within 17 kB, so the offsets fit.
+	b := Body{transport: uint16(at) + i.Transport, payload: uint16(at) + i.Payload}
+	if i.Transport == 0 {
+		return &i.Key, b
+	}
+	b.Protocol = i.Protocol
+	switch i.Protocol {
+	case TCP:
+		b.Flags = header.TCP(raw[b.transport:]).Flags()
+	case UDP:
+		b.Carries = i.Carries(raw[at:])
+	}
+	return &i.Key, b
+}
+
+// Header returns the packet from its transport header on. For TCP it ends where the payload starts.
+func (b *Body) Header(raw []byte) []byte {
+	if b.Protocol == TCP {
+		return raw[b.transport:b.payload]
+	}
+	return raw[b.transport:]
+}
+
+// Payload returns TCP's or UDP's payload, or else the whole IP packet.
+func (b *Body) Payload(raw []byte) []byte { return raw[b.payload:] }

@@ -1,0 +1,102 @@
+package engine
+
+import (
+	"time"
+
+	"confucius-gw/classify"
+	"confucius-gw/internal/track"
+	"confucius-gw/sched"
+	"confucius-gw/shaper"
+)
+
+const (
+	// An unsure answer is asked for again after firstRetry, then at doubling intervals up to refreshEvery.
+	firstRetry   = 10 * time.Millisecond
+	refreshEvery = 20 * time.Second
+	mostDoubled  = 12 // which passes refreshEvery
+
+	// Without an entry in conntrack, the WAN's address says nothing of whose a connection is, unless that lasts for so many lookups.
+	doubtedLookups = 4
+)
+
+// label fills in what the policy decides of a packet.
+func (e *Engine) label(p *sched.Packet) *track.Treatment {
+	c := p.Conn
+	if c == nil {
+		c = e.standIn(p)
+	}
+	if c.Generation != e.generation {
+		e.settle(c)
+	}
+	t := &c.Half[p.Way].Treatment
+	p.Device, p.Weight, p.Limit, p.Tin = t.Device, t.Weight, t.Limit, e.policy.TinOf(p.Way, t, &p.Info)
+	p.Src, p.Dst = c.Far, t.Device
+	if p.Way == track.Upload {
+		p.Src, p.Dst = t.Device, c.Far
+	}
+	return t
+}
+
+// standIn returns a record that lasts until the next call.
+func (e *Engine) standIn(p *sched.Packet) *track.Conn {
+	key := p.Info.FlowKey(p.Data)
+	if p.Way == track.Upload {
+		key = key.Reverse()
+	}
+	e.spare.Start(&key, p.Arrived)
+	return &e.spare
+}
+
+// settle works out a connection's device and treatments from its host. Until that is known, it is nobody's in the statistics.
+func (e *Engine) settle(c *track.Conn) {
+	if !c.Known {
+		c.Host, c.Known = track.Host{Addr: c.Key.Dst.IP()}, e.Lookup == nil
+	}
+	who := e.policy.Identify(&c.Host)
+	if c.Known {
+		c.Device = e.devices.Enter(who, &c.Host)
+	}
+	c.Generation, c.Far = e.generation, e.hasher.Host(&c.Key.Src)
+	for _, d := range track.Directions {
+		c.Half[d].Treatment = e.policy.Decide(c, who, d)
+	}
+}
+
+// lookUp reads the answers that have come, and asks for a connection's host if that is due. It never waits.
+func (e *Engine) lookUp(c *track.Conn, flow classify.Hash, now shaper.Instant) {
+	if len(e.Lookup.Answers) > 0 {
+		e.readAnswers()
+	}
+	if now < c.AskAt && c.AskedNAT == e.policy.LooksBehindNAT() {
+		return
+	}
+	c.AskAt, c.AskedNAT = now.Add(firstRetry), e.policy.LooksBehindNAT()
+	// First packets may fill only half the line, so that a flood of them leaves room for real connections.
+	queries := e.Lookup.Queries
+	if len(queries) == cap(queries) || c.Born == now && len(queries) > cap(queries)/2 {
+		return
+	}
+	queries <- track.Query{Flow: flow, Key: c.Key, NAT: c.AskedNAT}
+	c.AskAt = now.Add(min(firstRetry<<c.Lookups, refreshEvery))
+	c.Lookups = min(c.Lookups+1, mostDoubled)
+}
+
+func (e *Engine) readAnswers() {
+	for range len(e.Lookup.Answers) {
+		a := <-e.Lookup.Answers
+		c := e.conns.Find(a.Flow)
+		if c == nil || a.NAT != c.AskedNAT {
+			continue
+		}
+		if a.LAN.IsValid() {
+			c.LAN = a.LAN
+		}
+		if a.Sure || !a.Host.Self || c.Lookups > doubtedLookups {
+			c.Host, c.Known = a.Host, true
+			e.settle(c)
+		}
+		if a.Sure {
+			c.AskAt = c.AskAt.Add(refreshEvery)
+		}
+	}
+}

@@ -1,0 +1,167 @@
+// Package track keeps what is known of each connection and each device. Its two tables are the only ones that
+// outlive a queue. A fact is worked out once, here, and the features read it and decide.
+//
+//	conn.go       a connection, and table.go all of them
+//	role.go       what a connection is for, by what beat.go sees of each direction
+//	roundtrip.go  how far away its server is
+//	loss.go       what became of a call's packets
+//	device.go     a device, and all of them
+//	notes.go      room on a connection for a feature's own state
+//
+// It takes the time as an argument, does no I/O and is not safe for concurrent use.
+package track
+
+import (
+	"net/netip"
+	"time"
+
+	"gvisor.dev/gvisor/pkg/tcpip/header"
+
+	"confucius-gw/classify"
+	"confucius-gw/shaper"
+)
+
+// Direction is which way a packet goes.
+type Direction uint8
+
+// The directions.
+const (
+	Download Direction = iota
+	Upload
+)
+
+// Directions lists both.
+var Directions = [2]Direction{Download, Upload}
+
+func (d Direction) String() string { return [...]string{"download", "upload"}[d] }
+
+// Conn is both directions of a connection. The fields that every packet needs come first, for the processor's cache.
+type Conn struct {
+	Role     Role
+	talk     talk
+	quic     bool // its handshake was seen, or it has QUIC's port
+	AskedNAT bool // whether its host was last looked for behind NAT
+
+	slot    uint16
+	waiting int32  // its packets in the gateway
+	Serial  uint32 // tells it from the earlier connections in its slot
+
+	Generation uint32 // of the policy that gave its treatments
+	Born, Seen shaper.Instant
+	AskAt      shaper.Instant // when to look up its host again
+	Far        classify.Hash  // of the far end's address
+	Device     *Device        // nil until its host is known
+
+	Half [2]Half
+	WAN  RoundTrip
+
+	Key     classify.Key // from the far end to ours, as on the WAN
+	Lookups uint8        // so far
+	Known   bool         // or else Host is only the address in Key
+	Host    Host
+	LAN     netip.AddrPort // our end behind NAT, if conntrack has told
+
+	exchanged shaper.Instant // when talk last counted an exchange
+}
+
+// Half is one direction of a connection.
+type Half struct {
+	Treatment Treatment
+	Tally     Tally
+	behaviour
+	Loss Loss
+}
+
+// Treatment is what the settings say of one direction of a connection.
+type Treatment struct {
+	Device classify.Hash // whose share it uses
+	Limit  shaper.Rate   // of that device
+	Weight float32       // of that device
+	Tin    uint8         // if Ruled
+	Ruled  bool          // a rule overrides its packets' DSCP
+	Helped bool          // by Zhuge
+}
+
+// Tally counts packets.
+type Tally struct {
+	Packets, Dropped uint64
+	Bytes            shaper.Bytes
+	Waited           time.Duration // summed over Packets
+}
+
+// Sent counts a packet that has left.
+func (t *Tally) Sent(size shaper.Bytes, waited time.Duration) {
+	t.Packets++
+	t.Bytes += size
+	t.Waited += max(waited, 0)
+}
+
+// Since returns what has been counted after an earlier copy.
+func (t *Tally) Since(before Tally) Tally {
+	return Tally{t.Packets - before.Packets, t.Dropped - before.Dropped, t.Bytes - before.Bytes, t.Waited - before.Waited}
+}
+
+func (t *Tally) add(more Tally) {
+	*t = Tally{t.Packets + more.Packets, t.Dropped + more.Dropped, t.Bytes + more.Bytes, t.Waited + more.Waited}
+}
+
+// MeanWait is 0 without packets.
+func (t *Tally) MeanWait() time.Duration { return t.Waited / time.Duration(max(t.Packets, 1)) }
+
+// Start makes c a new connection that is in no table.
+func (c *Conn) Start(key *classify.Key, now shaper.Instant) {
+	*c = Conn{}
+	c.Key, c.Born, c.Seen = *key, now, now
+	c.Half[Download].began, c.Half[Upload].began = now, now
+}
+
+// Arrived is called as a packet reaches the gateway. It reports whether that answers a greeting, and so times the line.
+func (c *Conn) Arrived(d Direction, body *classify.Body, raw []byte, now shaper.Instant) (answers bool) {
+	h := &c.Half[d]
+	if now.Sub(h.began) >= beat {
+		c.Review(now)
+	}
+	c.Seen, c.quic = now, c.quic || body.Carries == classify.QUIC
+	size := len(body.Payload(raw))
+	h.observe(body, size, len(raw), c.quic)
+	if body.Flags&(header.TCPFlagSyn|header.TCPFlagAck) == header.TCPFlagSyn { // its ports may have been used before
+		c.talk = talk{}
+		c.judge()
+	}
+	if d == Upload {
+		return false
+	}
+	if body.Protocol == classify.TCP || c.quic {
+		c.heard(body, size)
+	}
+	return c.WAN.arrived(body, raw, now)
+}
+
+// Departed is called as an upload packet goes on to the ISP. It reports whether that is a greeting, whose answer Arrived will tell of.
+func (c *Conn) Departed(body *classify.Body, raw []byte, now shaper.Instant) (greets bool) {
+	greets, news := c.WAN.departed(body, raw, now)
+	if (news || c.quic) && len(body.Payload(raw)) < LeastFull {
+		c.spoke(now)
+	}
+	return greets
+}
+
+// KeyOf returns the key of one direction's packets.
+func (c *Conn) KeyOf(d Direction) classify.Key {
+	if d == Upload {
+		return c.Key.Reverse()
+	}
+	return c.Key
+}
+
+// KeyOnLAN is KeyOf with the device's own address and port, as far as those are known.
+func (c *Conn) KeyOnLAN(d Direction) classify.Key {
+	key := c.Key
+	if c.LAN.IsValid() {
+		key.Dst, key.DstPort = c.LAN.Addr().As16(), c.LAN.Port()
+	}
+	if d == Upload {
+		return key.Reverse()
+	}
+	return key
+}

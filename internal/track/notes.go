@@ -1,0 +1,78 @@
+package track
+
+import (
+	"iter"
+	"time"
+
+	"confucius-gw/shaper"
+)
+
+// notesSearched bounds the work of finding room for a note.
+const notesSearched = 8
+
+// Notes is a feature's own state for some of a table's connections. A note ends with its connection,
+// so the feature needs no keys, hashes or sweeps.
+type Notes[T any] struct {
+	at    [MaxConns]uint16 // by the connection's slot
+	notes []note[T]
+	next  int
+	keep  time.Duration
+}
+
+type note[T any] struct {
+	conn   *Conn
+	serial uint32
+	state  T
+}
+
+func (n *note[T]) lives() bool { return n.conn != nil && n.conn.Serial == n.serial }
+
+// NewNotes makes room for so many notes. One is sure of its place while a packet of its connection waits, and for keep after the last came.
+func NewNotes[T any](most int, keep time.Duration) *Notes[T] {
+	return &Notes[T]{notes: make([]note[T], most), keep: keep}
+}
+
+// Of returns a connection's note, or nil. The connection may be nil too.
+func (ns *Notes[T]) Of(c *Conn) *T {
+	if c == nil {
+		return nil
+	}
+	if n := &ns.notes[ns.at[c.slot]]; n.conn == c && n.serial == c.Serial {
+		return &n.state
+	}
+	return nil
+}
+
+// Open is Of, but starts a zero note if there is none and there is room.
+func (ns *Notes[T]) Open(c *Conn, now shaper.Instant) *T {
+	if state := ns.Of(c); state != nil || c == nil {
+		return state
+	}
+	for range notesSearched {
+		at := ns.next
+		ns.next = (at + 1) % len(ns.notes)
+		if n := &ns.notes[at]; !n.lives() || n.conn.waiting == 0 && now.Sub(n.conn.Seen) >= ns.keep {
+			*n, ns.at[c.slot] = note[T]{conn: c, serial: c.Serial}, uint16(at)
+			return &n.state
+		}
+	}
+	return nil
+}
+
+// Close ends a connection's note.
+func (ns *Notes[T]) Close(c *Conn) {
+	if ns.Of(c) != nil {
+		ns.notes[ns.at[c.slot]] = note[T]{}
+	}
+}
+
+// All visits the notes. The visitor may close them.
+func (ns *Notes[T]) All() iter.Seq2[*Conn, *T] {
+	return func(yield func(*Conn, *T) bool) {
+		for i := range ns.notes {
+			if n := &ns.notes[i]; n.lives() && !yield(n.conn, &n.state) {
+				return
+			}
+		}
+	}
+}
