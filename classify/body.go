@@ -11,18 +11,18 @@ type Body struct {
 	transport, payload uint16
 }
 
-// Inner returns a packet's FlowKey and its Body. The key lies in i, or else in the caller's scratch.
-func (i *Info) Inner(raw []byte, scratch *Info) (*Key, Body) {
+// Parse fills b from a parsed packet, and returns its FlowKey. That lies in i, or else in the caller's scratch.
+func (b *Body) Parse(i *Info, raw []byte, scratch *Info) *Key {
 	at := 0
 	if i.tunnelled != 0 {
 		if start, ok := i.open(raw, scratch); ok {
 			i, at = scratch, start
 		}
 	}
-	// Each header ends within 17 kB, so the offsets fit.
-	b := Body{transport: uint16(at) + i.Transport, payload: uint16(at) + i.Payload}
+	*b = Body{}
+	b.transport, b.payload = uint16(at)+i.Transport, uint16(at)+i.Payload // each header ends within 17 kB
 	if i.Transport == 0 {
-		return &i.Key, b
+		return &i.Key
 	}
 	b.Protocol = i.Protocol
 	switch i.Protocol {
@@ -31,7 +31,7 @@ func (i *Info) Inner(raw []byte, scratch *Info) (*Key, Body) {
 	case UDP:
 		b.Carries = i.Carries(raw[at:])
 	}
-	return &i.Key, b
+	return &i.Key
 }
 
 // Header returns the packet from its transport header on. For TCP it ends where the payload starts.

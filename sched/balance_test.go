@@ -14,8 +14,8 @@ import (
 )
 
 // audit counts everything afresh and compares it with the running totals.
-func audit(t *rapid.T, s *Scheduler) {
-	var memory shaper.Bytes
+func audit(t *rapid.T, s *Scheduler, bounded bool) {
+	buffers, queues, parked := map[*buffer]buffer{}, map[*limiter]int{}, map[*limiter]int{}
 	all := 0
 	for _, tin := range s.tins {
 		var bytes shaper.Bytes
@@ -24,8 +24,13 @@ func audit(t *rapid.T, s *Scheduler) {
 		for i := range tin.table.flows {
 			f, own := &tin.table.flows[i], shaper.Bytes(0)
 			for p := f.head; p != nil; p = p.next {
-				own, memory, packets = own+p.Wire, memory+p.memory(), packets+1
+				own, packets = own+p.Wire, packets+1
+				sum := buffers[s.bufferOf(f)]
+				sum.count(p, 1)
+				buffers[s.bufferOf(f)] = sum
 			}
+			queues[f.limiter] += one(f.head != nil)
+			parked[f.limiter] += one(f.parked)
 			if bytes += own; own != f.bytes || own > 0 && f.turn.place == idle || tin.ramp.weightOf(f) > 1+1e-6 {
 				t.Fatalf("flow holds %d bytes with weight %f: %+v", own, tin.ramp.weightOf(f), f)
 			}
@@ -50,8 +55,26 @@ func audit(t *rapid.T, s *Scheduler) {
 			t.Fatalf("tin %s does not balance", tin.Name)
 		}
 	}
-	if all != s.queued || memory != s.shared.memory || memory > s.shared.limit {
-		t.Fatalf("%d packets in %d bytes; the scheduler has %d in %d of %d", all, memory, s.queued, s.shared.memory, s.shared.limit)
+	balances := func(b *buffer) {
+		sum := buffers[b]
+		// A flow that changes its buffer takes its packets along, and those are shed only as more come.
+		if sum.limit = b.limit; sum != *b || bounded && b.memory > b.limit {
+			t.Fatalf("a buffer has %+v, its packets %+v", *b, sum)
+		}
+	}
+	balances(&s.shared)
+	waiting := 0
+	for _, l := range s.limiters.all {
+		if l == nil {
+			continue
+		}
+		balances(&l.buffer)
+		if waiting += one(l.parked > 0); l.queues != queues[l] || l.parked != parked[l] {
+			t.Fatalf("a limiter has %d queues and %d parked; its flows %d and %d", l.queues, l.parked, queues[l], parked[l])
+		}
+	}
+	if all != s.queued || waiting != len(s.limiters.waiting) {
+		t.Fatalf("%d packets and %d limiters wait; the scheduler has %d and %d", all, waiting, s.queued, len(s.limiters.waiting))
 	}
 }
 
@@ -71,11 +94,17 @@ func TestEverythingBalancesAndNoFlowIsReordered(t *testing.T) {
 		cfg.Reserve = rapid.SampledFrom([]Fraction{0, 0.5, 0.9}).Draw(t, "reserve")
 		cfg.MemoryLimit = shaper.Bytes(rapid.IntRange(128<<10, 2<<20).Draw(t, "memory"))
 		flows := rapid.SampledFrom([]int{3, 60, 5000}).Draw(t, "flows")
+		limits := rapid.Bool().Draw(t, "limits")
 		random, hasher := rand.New(rand.NewPCG(rapid.Uint64().Draw(t, "seed"), 0)), classify.NewHasher(1)
 
 		var pool Pool
 		var in, out uint64
 		latest := make([]uint64, flows)
+		var limitOf [8]shaper.Rate // by device
+		shift := 0                 // of the tins
+		relabel := func(p *Packet) {
+			p.Tin, p.Limit = uint8((int(p.Owner)+shift)%len(cfg.DiffServ.Tins().List)), limitOf[p.Device]
+		}
 		leave := func(p *Packet, _ Cause) {
 			out++
 			pool.Put(p)
@@ -92,6 +121,10 @@ func TestEverythingBalancesAndNoFlowIsReordered(t *testing.T) {
 		}
 		for range 20 {
 			s.SetRate(shaper.Rate(random.IntN(4))*5*shaper.Mbit, now)
+			if limits {
+				limitOf[random.IntN(len(limitOf))], shift = shaper.Rate(random.IntN(4))*shaper.Mbit, shift+random.IntN(5)/4
+				s.Relabel(now, relabel)
+			}
 			eagerness, active := random.Float64(), 1+random.IntN(flows)
 			for range random.IntN(1000) {
 				now = now.Add(time.Duration(random.IntN(2000)) * time.Microsecond)
@@ -110,19 +143,20 @@ func TestEverythingBalancesAndNoFlowIsReordered(t *testing.T) {
 					if s.mask.flow != 0 && random.IntN(50) == 0 {
 						p.Dst += 3 // a lookup behind NAT has come back
 					}
+					relabel(p)
 					s.Enqueue(p, now)
 				} else if p := s.Dequeue(now); p != nil {
 					send(p)
-				} else if s.Len() > 0 {
+				} else if s.Len() > 0 && !limits || s.Due() <= now {
 					t.Fatal("packets are queued, but none leaves")
 				}
 			}
-			if audit(t, s); in != out+uint64(s.Len()) {
+			if audit(t, s, !limits); in != out+uint64(s.Len()) {
 				t.Fatalf("%d in, %d out, %d queued", in, out, s.Len())
 			}
 		}
 		s.Drain(now, send)
-		if audit(t, s); in != out {
+		if audit(t, s, !limits); in != out {
 			t.Fatalf("%d in, %d out", in, out)
 		}
 	})

@@ -77,7 +77,7 @@ func (h *byOldest) Pop() any {
 
 // refile is called when f's first packet has changed.
 func (c *classes) refile(f *flow) {
-	if f.member.class != noClass {
+	if c.enabled && f.member.class != noClass {
 		c.move(f, f.member.class)
 	}
 }
@@ -95,7 +95,7 @@ func (c *classes) move(f *flow, to class) {
 
 // oldestBeside returns the flow that gets f's turn.
 func (c *classes) oldestBeside(f *flow) *flow {
-	if f.member.filed {
+	if c.enabled && f.member.filed {
 		if oldest := c.queues[f.member.class][0]; oldest.member.borrowed < maxBorrowed {
 			return oldest
 		}

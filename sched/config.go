@@ -127,10 +127,11 @@ func (m *mask) deviceOf(p *Packet) classify.Hash {
 	if p.Device != 0 {
 		return p.Device
 	}
-	return p.Src&m.fair[src] ^ p.Dst&m.fair[dst]
+	from, to := m.hostsOf(p)
+	return from ^ to
 }
 
 // hostsOf returns the hosts whose shares p uses.
-func (m *mask) hostsOf(p *Packet) [2]classify.Hash {
-	return [2]classify.Hash{p.Src & m.fair[src], p.Dst & m.fair[dst]}
+func (m *mask) hostsOf(p *Packet) (from, to classify.Hash) {
+	return p.Src & m.fair[src], p.Dst & m.fair[dst]
 }

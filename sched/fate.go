@@ -4,7 +4,6 @@ import (
 	"time"
 
 	"confucius-gw/classify"
-	"confucius-gw/internal/track"
 	"confucius-gw/shaper"
 )
 
@@ -21,10 +20,11 @@ type Fate struct {
 	Protected         uint32 // spells in which it went ahead of a queue of other traffic
 }
 
-func fateOf(h *track.Half) Fate {
+func (s *sender) fate() Fate {
+	tally, loss := &s.conn.Tally[s.way], &s.conn.Loss[s.way]
 	return Fate{
-		Packets: uint32(h.Tally.Packets), Dropped: uint32(h.Tally.Dropped), Waited: h.Tally.Waited,
-		Numbered: h.Loss.Numbered, Missing: h.Loss.Missing, Protected: h.Loss.Protected,
+		Packets: uint32(tally.Packets), Dropped: uint32(tally.Dropped), Waited: tally.Waited,
+		Numbered: loss.Numbered, Missing: loss.Missing, Protected: loss.Protected,
 	}
 }
 
@@ -42,15 +42,16 @@ func (t *tin) noteFate(f *flow, p *Packet, waited time.Duration, now shaper.Inst
 		t.lastSparse = now
 	}
 	conn, way := f.senderOf(p)
-	half := &conn.Half[way]
-	half.Tally.Sent(p.Wire, waited)
-	if !conn.Role.IsLive() {
+	if conn.WasLive || p.Conn == nil {
+		conn.Tally[way].Sent(p.Wire, waited)
+	}
+	if !conn.WasLive {
 		return
 	}
 	if link := t.linkOf(f); link != shaper.Unlimited && t.bufferOf(f).bytes-f.bytes > link.BytesIn(protectedFrom+waited) {
-		half.Loss.WentAhead(now)
+		conn.Loss[way].WentAhead(now)
 	}
 	if p.Body.Protocol == classify.UDP {
-		half.Loss.CountRTP(p.Body.Payload(p.Data))
+		conn.Loss[way].CountRTP(p.Body.Payload(p.Data))
 	}
 }

@@ -31,8 +31,8 @@ func (h *ranked[T]) pop() rankedItem[T] {
 func (h *ranked[T]) replaceFirst(item T, rank int64) {
 	items, at := *h, 0
 	for child := 1; child < len(items); child = 2*at + 1 {
-		if child+1 < len(items) && items[child+1].rank < items[child].rank {
-			child++
+		if child+1 < len(items) {
+			child += int(uint64(items[child+1].rank-items[child].rank) >> 63) // a branch could not be foreseen
 		}
 		if items[child].rank >= rank {
 			break

@@ -39,7 +39,7 @@ type tenancy struct {
 
 // reweigh changes f's weight, and its hosts' loads with it.
 func (f *flow) reweigh(w weight) {
-	for _, l := range f.tenancy.loads {
+	for _, l := range &f.tenancy.loads {
 		if l != nil {
 			l.add(f.weight, -1)
 			l.add(w, 1)
@@ -87,7 +87,7 @@ func (t *hostTable) acquire(id classify.Hash) *load {
 // count adds f to its hosts' loads.
 func (h *hosts) count(f *flow) {
 	h.flows++
-	for end, id := range f.tenancy.ids {
+	for end, id := range &f.tenancy.ids {
 		if id != 0 {
 			f.tenancy.loads[end] = h.ends[end].acquire(id)
 			f.tenancy.loads[end].add(f.weight, 1)
@@ -98,7 +98,7 @@ func (h *hosts) count(f *flow) {
 // uncount undoes count. It goes by the loads that f holds, so the sums always balance.
 func (h *hosts) uncount(f *flow) {
 	h.flows--
-	for end, l := range f.tenancy.loads {
+	for end, l := range &f.tenancy.loads {
 		if l == nil {
 			continue
 		}
@@ -111,8 +111,8 @@ func (h *hosts) uncount(f *flow) {
 }
 
 // rehouse gives f its hosts. They change when a lookup behind NAT comes back.
-func (h *hosts) rehouse(f *flow, ids [2]classify.Hash, counted bool) {
-	f.tenancy.ids = ids
+func (h *hosts) rehouse(f *flow, from, to classify.Hash, counted bool) {
+	f.tenancy.ids[src], f.tenancy.ids[dst] = from, to
 	if counted {
 		h.uncount(f)
 		h.count(f)
@@ -122,13 +122,13 @@ func (h *hosts) rehouse(f *flow, ids [2]classify.Hash, counted bool) {
 // share returns the part of a quantum that f earns in a round: its weight over the sum of its
 // host's weights. With two hosts the busier one counts, as in CAKE.
 func (h *hosts) share(f *flow) float32 {
-	weight := h.ramp.weightOf(f)
-	busier := 0.0
-	for end, id := range f.tenancy.ids {
+	weight := float32(h.ramp.weightOf(f))
+	var busier float32
+	for end, id := range &f.tenancy.ids {
 		if id == 0 {
 			continue
 		}
-		l, sum := f.tenancy.loads[end], 0.0
+		l, sum := f.tenancy.loads[end], float32(0)
 		if l == nil {
 			sum = weight
 			if slot, ok := h.ends[end].slots.Find(id); ok {
@@ -136,12 +136,35 @@ func (h *hosts) share(f *flow) float32 {
 			}
 		}
 		if l != nil {
-			sum += float64(l.full) + l.base*h.ramp.scale
+			sum += l.sum(h.ramp.scale)
 		}
-		busier = max(busier, sum)
+		busier = atLeast(sum, busier)
 	}
+	weight *= f.tenancy.factor
 	if busier > 0 {
 		weight /= busier
 	}
-	return max(float32(weight)*f.tenancy.factor, minShare)
+	return atLeast(weight, minShare)
+}
+
+func (l *load) sum(scale float64) float32 {
+	if l.young == 0 {
+		return float32(l.full)
+	}
+	return float32(float64(l.full) + l.base*scale)
+}
+
+// atLeast and atMost are on every packet's way. The built-in max and min mind NaN, which takes several times as long.
+func atLeast(x, least float32) float32 {
+	if x < least {
+		return least
+	}
+	return x
+}
+
+func atMost(x, most float32) float32 {
+	if x > most {
+		return most
+	}
+	return x
 }

@@ -44,6 +44,7 @@ type lane struct {
 type limiters struct {
 	slots   classify.Table
 	all     []*limiter
+	used    bool             // any of them, ever
 	waiting ranked[*limiter] // those with parked flows, by when they are due
 }
 
@@ -66,7 +67,7 @@ func (c *common) limiterOf(p *Packet, device classify.Hash, now shaper.Instant) 
 		if ls.all[slot] == nil {
 			ls.all[slot] = &limiter{slot: slot, lanes: make([]lane, len(c.tins))}
 		}
-		ls.all[slot].device = device
+		ls.all[slot].device, ls.used = device, true
 	}
 	l := ls.all[slot]
 	if !found || l.clock.Rate() != p.Limit {
@@ -136,6 +137,9 @@ func (t *tin) countQueue(f *flow, sign int) {
 
 // crowded returns the queue that a new flow must share because its limited device has too many, or nil.
 func (t *tin) crowded(p *Packet, hash classify.Hash, now shaper.Instant) *flow {
+	if p.Limit == shaper.Unlimited || t.packets < maxLimitedQueues {
+		return nil
+	}
 	if l := t.limiterOf(p, t.mask.deviceOf(p), now); l != nil && l.queues >= maxLimitedQueues {
 		return t.table.limitedBy(l, hash)
 	}
@@ -145,22 +149,18 @@ func (t *tin) crowded(p *Packet, hash classify.Hash, now shaper.Instant) *flow {
 // holds reports whether a flow whose turn has come must be parked.
 func (l *limiter) holds(now shaper.Instant) bool { return l.parked > 0 || l.clock.Next() > now }
 
-// park takes the flow whose turn it is out of the round robin.
+// park keeps a flow that has left the round robin with a turn.
 func (t *tin) park(f *flow) {
 	l := f.limiter
 	lane := &l.lanes[t.index]
-	t.turns.leave(f)
 	start := max(lane.served, f.finish)
-	f.finish = start + int64(float64(f.head.Wire)/max(t.ramp.weightOf(f), minShare))
-	// A sparse flow is ranked by its packet's start, and so goes first unless it has had more than its share.
+	f.finish = start + int64(float32(f.head.Wire)/atLeast(float32(t.ramp.weightOf(f)), minShare))
+	// A sparse flow is ranked just before its packet's start, and so goes first unless it has had more than its share.
 	rank := f.finish
 	if f.turn.place == sparse {
-		rank = start
+		rank = start - 1
 	}
 	lane.flows.push(f, rank)
-	if l.parked == 0 {
-		t.limiters.waiting.push(l, int64(l.clock.Next()))
-	}
 	f.parked = true
 	l.parked++
 	t.parked++

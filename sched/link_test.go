@@ -28,6 +28,7 @@ type source struct {
 	size     shaper.Bytes
 	rate     shaper.Rate
 	window   int
+	limit    shaper.Rate // of its device
 	tcp      bool
 	header   []byte // of its UDP payload
 
@@ -94,7 +95,7 @@ func (l *link) offer(i int) {
 		p.Info.Protocol, p.Info.Transport, p.Info.Payload = classify.UDP, 20, udpHeaders
 		copy(p.Data[udpHeaders:], s.header)
 	}
-	p.Device = 8 * s.dst
+	p.Device, p.Limit = 8*s.dst, s.limit
 	p.Wire, p.Flow, p.Src, p.Dst, p.Tin, p.Owner = s.size, l.hasher.Flow(&p.Info.Key), 8*s.src, 8*s.dst, s.tin, uint16(i)
 	s.queued++
 	l.Enqueue(p, l.now)

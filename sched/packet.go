@@ -87,8 +87,9 @@ func (pool *Pool) Get(raw []byte) *Packet {
 		pool.free[class] = p.next
 		pool.spare -= p.memory()
 	}
-	*p = Packet{Data: p.Data[:0], Weight: 1}
-	p.Data = append(p.Data, raw...)
+	data := p.Data[:0]
+	*p = Packet{}
+	p.Data, p.Weight = append(data, raw...), 1
 	return p
 }
 

@@ -22,6 +22,7 @@ const (
 func (t *tin) watch(f *flow, now shaper.Instant) {
 	t.watched.add(f, now)
 	f.pace, f.sender.wasStream = pace{short: now}, false
+	f.sender.readRole()
 	t.ramp.arrive(f, now)
 	t.classes.admit(f, now)
 }
@@ -33,6 +34,7 @@ func (t *tin) forget(f *flow) {
 	}
 	t.classes.move(f, noClass)
 	t.ramp.complete(f)
+	f.sender.isStream = false
 	t.watched.remove(f)
 }
 

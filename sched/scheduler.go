@@ -52,12 +52,19 @@ func (s *Scheduler) Due() shaper.Instant {
 	if s.queued == 0 {
 		return shaper.Never
 	}
-	for _, t := range s.tins {
-		if t.hasTurns() {
-			return 0
-		}
+	if len(s.limiters.waiting) == 0 || s.hasTurns() {
+		return 0
 	}
 	return s.limiters.next()
+}
+
+func (s *Scheduler) hasTurns() bool {
+	for _, t := range s.tins {
+		if t.hasTurns() {
+			return true
+		}
+	}
+	return false
 }
 
 // SparseWaits reports whether a packet waits that will go first in its tin.
@@ -76,7 +83,7 @@ func (s *Scheduler) LastPrompt() (sparse, stream shaper.Instant) { return s.last
 // Enqueue takes p, which comes back from Dequeue or through the drop function.
 func (s *Scheduler) Enqueue(p *Packet, now shaper.Instant) {
 	t := s.tins[p.Tin]
-	if !t.hasTurns() {
+	if len(s.tins) > 1 && !t.hasTurns() {
 		t.threshold.Resume(now)
 		t.served = max(t.served, s.served)
 	}
@@ -88,6 +95,11 @@ func (s *Scheduler) Enqueue(p *Packet, now shaper.Instant) {
 
 // Dequeue hands the next packet to the caller. It returns nil only if nothing is queued, or all of it waits for its device's Limit.
 func (s *Scheduler) Dequeue(now shaper.Instant) *Packet {
+	if len(s.tins) == 1 && !s.limiters.used && s.queued > 0 { // the usual download has nothing to choose among
+		t := s.tins[0]
+		t.reviewIfDue(now)
+		return t.dequeue(t.turns.next(now), now)
+	}
 	for s.queued > 0 {
 		t, payer := s.nextTurn(now)
 		l := s.limiters.due(now)
@@ -117,6 +129,10 @@ func (s *Scheduler) nextTurn(now shaper.Instant) (*tin, *flow) {
 			if f.limiter == nil || !f.limiter.holds(now) {
 				return t, f
 			}
+			if f.limiter.parked == 0 {
+				s.limiters.waiting.push(f.limiter, int64(f.limiter.clock.Next()))
+			}
+			t.turns.leave(f)
 			t.park(f)
 		}
 	}
@@ -130,7 +146,13 @@ func (s *Scheduler) sendParked(t *tin, l *limiter, now shaper.Instant) (p *Packe
 	if payer.affordsTurn() {
 		p = s.send(t, payer, now)
 	}
-	t.turns.resume(payer, now)
+	if payer.head != nil && payer.turn.place == bulk && !s.hasTurns() {
+		// Its next turn would come at once. Taking it now saves the caller a wake-up that could send nothing.
+		payer.turn.deficit = atLeast(payer.turn.deficit, payer.price())
+		t.park(payer)
+	} else {
+		t.turns.resume(payer, now)
+	}
 	s.limiters.served(l)
 	return p
 }

@@ -136,6 +136,6 @@ func (t *tin) describe(f *flow, now shaper.Instant) FlowStats {
 	return FlowStats{
 		Key: f.key, Owner: f.owner, Tin: t.Name, Class: classNames[f.member.class], Weight: t.ramp.weightOf(f),
 		Age: now.Sub(f.born), Sent: f.sent, Backlog: f.bytes,
-		New: f.weight.young, Stream: f.isStream(), Guarded: t.reserves.guarded(f), Fate: fateOf(&f.sender.conn.Half[f.sender.way]),
+		New: f.weight.young, Stream: f.isStream(), Guarded: t.reserves.guarded(f), Fate: f.sender.fate(),
 	}
 }

@@ -23,6 +23,7 @@ const (
 type sender struct {
 	conn      *track.Conn
 	way       track.Direction
+	isStream  bool // as the record last said, if the flow is not light
 	wasStream bool // at some time since it stopped being light
 }
 
@@ -46,7 +47,7 @@ func (t *tin) follow(f *flow, p *Packet, now shaper.Instant) {
 // inspect fills in the Body of a packet whose caller keeps no records.
 func (p *Packet) inspect() {
 	var scratch classify.Info
-	_, p.Body = p.Info.Inner(p.Data, &scratch)
+	p.Body.Parse(&p.Info, p.Data, &scratch)
 }
 
 // senderOf returns the record that counts p.
@@ -58,18 +59,29 @@ func (f *flow) senderOf(p *Packet) (*track.Conn, track.Direction) {
 }
 
 // isStream reports whether f may have its device's reserve. A light flow needs none.
-func (f *flow) isStream() bool { return f.activity.watched && f.sender.conn.Streams(f.sender.way) }
+func (f *flow) isStream() bool { return f.sender.isStream }
+
+// readRole copies what the record says, so that packets need not fetch it.
+func (s *sender) readRole() {
+	s.isStream = s.conn.Streams(s.way)
+	s.wasStream = s.wasStream || s.isStream
+}
 
 // demote is called when f has acted as a transfer does.
-func (f *flow) demote(now shaper.Instant) { f.sender.conn.Demote(f.sender.way, now) }
+func (f *flow) demote(now shaper.Instant) {
+	f.sender.conn.Demote(f.sender.way, now)
+	f.sender.isStream = false
+}
 
 // reviewSender moves a watched flow's role on, given the time since the last review.
 func (f *flow) reviewSender(now shaper.Instant, elapsed time.Duration) {
-	f.sender.wasStream = f.sender.wasStream || f.isStream()
 	if f.pace.fills(f.sojourn(now), now, elapsed) {
 		f.demote(now)
 	}
-	f.sender.conn.Review(now)
+	if f.known() || f.isStream() { // a flood's flows are not worth it
+		f.sender.conn.Review(now)
+		f.sender.readRole()
+	}
 }
 
 // pace is how fast a watched flow's packets come.

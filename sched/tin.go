@@ -133,7 +133,9 @@ func (t *tin) flowOf(p *Packet, now shaper.Instant) *flow {
 			return t.table.youngest(hash)
 		}
 		t.forget(f)
-		*f = flow{slot: f.slot, born: now, seen: now, key: p.Info.FlowKey(p.Data)}
+		slot := f.slot
+		*f = flow{} // and no literal, which would be built apart and copied
+		f.slot, f.born, f.seen, f.key = slot, now, now, p.Info.FlowKey(p.Data)
 	}
 	t.adopt(f, p, now)
 	t.follow(f, p, now)
@@ -144,8 +146,8 @@ func (t *tin) flowOf(p *Packet, now shaper.Instant) *flow {
 
 // adopt gives f the hosts, weight and limit of its packet p.
 func (t *tin) adopt(f *flow, p *Packet, now shaper.Instant) {
-	if ids := t.mask.hostsOf(p); ids != f.tenancy.ids {
-		t.hosts.rehouse(f, ids, f.turn.place == bulk)
+	if from, to := t.mask.hostsOf(p); from != f.tenancy.ids[src] || to != f.tenancy.ids[dst] {
+		t.hosts.rehouse(f, from, to, f.turn.place == bulk)
 	}
 	f.device, f.tenancy.factor = t.mask.deviceOf(p), p.Weight
 	if p.Limit != shaper.Unlimited || f.limiter != nil {
@@ -227,7 +229,7 @@ func (t *tin) discard(f *flow, p *Packet, cause Cause) {
 	}
 	if cause != DropAck {
 		conn, way := f.senderOf(p)
-		conn.Half[way].Tally.Dropped++
+		conn.Tally[way].Dropped++
 	}
 	t.drop(p, cause)
 }

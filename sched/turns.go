@@ -105,7 +105,7 @@ func (t *turns) ration(f *flow, wire shaper.Bytes) {
 
 func (t *turns) wake(f *flow) {
 	t.table.pin(f)
-	f.turn.deficit = max(t.quantum*t.hosts.share(f), 1)
+	f.turn.deficit = atLeast(t.quantum*t.hosts.share(f), 1)
 	if t.overRation(f) || !f.affordsTurn() {
 		t.makeBulk(f)
 		t.postpone(f)
@@ -217,12 +217,12 @@ func (t *turns) sent(wire shaper.Bytes) { t.allowance = min(t.allowance+wire/4, 
 // postpone files f under the round in which it can afford a packet, and credits the rounds between.
 func (t *turns) postpone(f *flow) {
 	quantum := t.quantum * t.hosts.share(f)
-	rounds := uint(min(max(f.price()-f.turn.deficit, 0)/quantum, ringRounds/2)) + 1
+	rounds := int(atMost(atLeast(f.price()-f.turn.deficit, 0)/quantum, ringRounds/2)) + 1
 	if rounds > scatterAbove {
-		rounds += uint(t.random.Uint64()>>48) * rounds >> 17
+		rounds += int(t.random.Uint64()>>48) * rounds >> 17
 	}
 	f.turn.deficit += float32(rounds) * quantum
-	t.ring.push(f, rounds)
+	t.ring.push(f, uint(rounds))
 }
 
 // restart retires every flow, when none has a packet: debts mean nothing once nobody is waiting.

@@ -8,6 +8,7 @@ import (
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+	"golang.zx2c4.com/wireguard/tun"
 )
 
 const (
@@ -38,7 +39,6 @@ type device struct {
 	fd      int
 	frames  bool // it is in TAP mode
 	offload bool // each read and write has a virtio header
-	udp     bool // and may be of joined UDP
 	hooks   []hook
 }
 
@@ -70,14 +70,62 @@ func openClone() (int, error) {
 	return fd, nil
 }
 
-func openDevice(name string, frames, offload bool) (*device, error) {
+func openDevice(name string, frames, offload bool) (dev *device, err error) {
+	dev = &device{name: name, frames: frames, offload: offload}
+	if offload && !frames {
+		dev.fd, err = createTUN(name)
+	} else {
+		dev.fd, err = createOwn(name, frames, offload)
+	}
+	if errors.Is(err, unix.EBUSY) {
+		return nil, ErrBusy
+	} else if err != nil {
+		return nil, fmt.Errorf("creating %s: %w", name, err)
+	}
+	if err := dev.configure(); err != nil {
+		dev.close()
+		return nil, fmt.Errorf("setting up %s: %w", name, err)
+	}
+	return dev, nil
+}
+
+// createTUN has wireguard/tun make a device and agree its offloads with the kernel. The device lives on in a descriptor of our own,
+// since Go's poller watches the library's, and would wake a second thread for each packet.
+func createTUN(name string) (fd int, err error) {
+	if err := CheckTUN(); err != nil {
+		return 0, err
+	}
+	if _, err := netlink.LinkByName(name); err == nil { // the library would attach to one that exists
+		return 0, unix.EBUSY
+	}
+	made, err := tun.CreateTUN(name, deviceMTU)
+	if err != nil {
+		return 0, fmt.Errorf("%w; try offload = false", err)
+	}
+	go func() {
+		for range made.Events() { // its goroutines end only if these are read
+		}
+	}()
+	defer made.Close()
+	raw, err := made.File().SyscallConn()
+	if err != nil {
+		return 0, err
+	}
+	if failed := raw.Control(func(theirs uintptr) { fd, err = unix.FcntlInt(theirs, unix.F_DUPFD_CLOEXEC, 0) }); failed != nil {
+		return 0, failed
+	}
+	return fd, err
+}
+
+// createOwn makes the devices that wireguard/tun cannot: those in TAP mode, and those without offloads.
+func createOwn(name string, frames, offload bool) (int, error) {
 	request, err := unix.NewIfreq(name)
 	if err != nil {
-		return nil, err
+		return 0, err
 	}
 	fd, err := openClone()
 	if err != nil {
-		return nil, err
+		return 0, err
 	}
 	var flags uint16 = unix.IFF_TUN
 	if frames {
@@ -87,19 +135,23 @@ func openDevice(name string, frames, offload bool) (*device, error) {
 		flags |= unix.IFF_VNET_HDR
 	}
 	request.SetUint16(flags | unix.IFF_NO_PI | unix.IFF_TUN_EXCL)
-	if err := unix.IoctlIfreq(fd, unix.TUNSETIFF, request); err != nil {
+	err = unix.IoctlIfreq(fd, unix.TUNSETIFF, request)
+	if err == nil && offload {
+		err = agreeOffloads(fd)
+	}
+	if err != nil {
 		unix.Close(fd)
-		if errors.Is(err, unix.EBUSY) {
-			return nil, ErrBusy
-		}
-		return nil, fmt.Errorf("creating %s: %w", name, err)
 	}
-	dev := &device{name: name, fd: fd, frames: frames, offload: offload}
-	if err := dev.configure(); err != nil {
-		dev.close()
-		return nil, fmt.Errorf("setting up %s: %w", name, err)
+	return fd, err
+}
+
+func agreeOffloads(fd int) error {
+	const tcp = unix.TUN_F_CSUM | unix.TUN_F_TSO4 | unix.TUN_F_TSO6
+	if err := unix.IoctlSetInt(fd, unix.TUNSETOFFLOAD, tcp); err != nil {
+		return fmt.Errorf("%w; try offload = false", err)
 	}
-	return dev, nil
+	_ = unix.IoctlSetInt(fd, unix.TUNSETOFFLOAD, tcp|unix.TUN_F_USO4|unix.TUN_F_USO6) // before Linux 6.2, UDP comes packet by packet
+	return nil
 }
 
 func (dev *device) configure() error {
@@ -110,13 +162,6 @@ func (dev *device) configure() error {
 	dev.index = link.Attrs().Index
 	if err := netlink.LinkSetIP6AddrGenMode(link, addrGenModeNone); err != nil && !errors.Is(err, unix.EAFNOSUPPORT) {
 		return err
-	}
-	if dev.offload {
-		const tcp = unix.TUN_F_CSUM | unix.TUN_F_TSO4 | unix.TUN_F_TSO6
-		if err := unix.IoctlSetInt(dev.fd, unix.TUNSETOFFLOAD, tcp); err != nil {
-			return fmt.Errorf("%w; try offload = false", err)
-		}
-		dev.udp = unix.IoctlSetInt(dev.fd, unix.TUNSETOFFLOAD, tcp|unix.TUN_F_USO4|unix.TUN_F_USO6) == nil // from Linux 6.2
 	}
 	noQueue := netlink.QdiscAttrs{LinkIndex: dev.index, Parent: netlink.HANDLE_ROOT}
 	return errors.Join(

@@ -51,11 +51,8 @@ func (w *Writer) place(batch []Outgoing, at int) {
 
 // mayJoin keeps a stranger's datagrams apart, so that a firewall which counts or reads them meets each.
 func (w *Writer) mayJoin(p *Outgoing) bool {
-	link := &p.envelope().Link
-	if link.Size() == 0 && w.links != nil {
-		link = w.links.Find(p.Data)
-	}
-	return !link.PPPoE() && (p.Info.IsTCP() || !w.download || w.answered.has(p.Info))
+	link := w.linkOf(p)
+	return link != nil && !link.PPPoE() && (p.Info.IsTCP() || !w.download || w.answered.has(p.Info))
 }
 
 func payloadSize(p *Outgoing) int { return len(p.Data) - int(p.Info.Payload) }

@@ -29,7 +29,7 @@ type Port struct {
 func newPort(s side, from, to, beats *device, answered *answered) *Port {
 	p := &Port{device: from, beats: beats, beat: heartbeatPacket(beats, s), buffer: make([]byte, readSize)}
 	p.Writer = Writer{
-		virtio: to.offload, joinsTCP: to.offload, joinsUDP: to.udp && splitsUDPForTunnels(), answered: answered, download: s == downloadSide,
+		virtio: to.offload, joinsTCP: to.offload, joinsUDP: to.offload && splitsUDPForTunnels(), answered: answered, download: s == downloadSide,
 		needsLink: to.frames,
 		// It never blocks, so it does not tell the Go scheduler.
 		writev: func(parts []unix.Iovec) unix.Errno {
@@ -38,7 +38,7 @@ func newPort(s side, from, to, beats *device, answered *answered) *Port {
 		},
 	}
 	if from.frames {
-		p.links = new(frame.Book)
+		p.links = frame.NewBook()
 	}
 	return p
 }

@@ -14,12 +14,13 @@ type Outgoing struct {
 	Info     *classify.Info
 	Verified bool // its checksums are known to be good
 
-	// Envelope is the one that Receive gave. Without it, the packet gets the link header last seen between its addresses.
+	// Envelope is the one that Receive gave. Without it, the packet gets the link header last read in its flow, or else between its
+	// addresses, or else the only one that has been read. If there is none of those, it is refused.
 	Envelope *frame.Envelope
 }
 
 // Writer joins consecutive packets of a TCP or UDP flow into one write, which the kernel splits again into the same packets.
-// It stands in for wireguard/tun's, which knows no frames, copies every payload and may reorder a flow.
+// wireguard/tun's would not do: it knows no frames, copies every payload and may reorder a flow.
 type Writer struct {
 	virtio             bool // the device expects a virtio header
 	joinsTCP, joinsUDP bool // and has not refused such a write
@@ -29,6 +30,7 @@ type Writer struct {
 	answered           *answered
 	writev             func([]unix.Iovec) unix.Errno
 
+	made    frame.Link // scratch
 	runs    []run
 	next    []int // for each packet of the batch, the one after it in its run
 	parts   []unix.Iovec
@@ -73,17 +75,22 @@ func (w *Writer) Write(batch []Outgoing) (refused int) {
 	return refused
 }
 
-// lead returns what goes before a packet of the given length that starts as p does.
-func (w *Writer) lead(p *Outgoing, offload *frame.Offload, length int) []byte {
+// linkOf returns the link header that p is to have, or nil if its next hop is not known.
+func (w *Writer) linkOf(p *Outgoing) *frame.Link {
 	link := &p.envelope().Link
 	switch {
 	case link.Size() > 0:
 	case w.links != nil:
-		link = w.links.Find(p.Data)
+		return w.links.Find(p.Info)
 	case w.needsLink:
-		made := frame.Ethernet(p.Data)
-		link = &made
+		w.made = frame.Ethernet(p.Data)
+		return &w.made
 	}
+	return link
+}
+
+// lead returns what goes before a packet of the given length.
+func (w *Writer) lead(link *frame.Link, offload *frame.Offload, length int) []byte {
 	lead := w.headers[:0]
 	if w.virtio {
 		lead = offload.Append(lead, link.Size())
@@ -109,7 +116,7 @@ func (w *Writer) joined(batch []Outgoing, r *run) unix.Errno {
 			offload.Kind = unix.VIRTIO_NET_HDR_GSO_TCPV6
 		}
 	}
-	headers := append(w.lead(first, &offload, r.size), first.Data[:info.Payload]...)
+	headers := append(w.lead(w.linkOf(first), &offload, r.size), first.Data[:info.Payload]...)
 	ip := headers[len(headers)-int(info.Payload):]
 	if frame.Resize(ip, &info, r.size); info.IsTCP() {
 		header.TCP(ip[info.Transport:]).SetFlags(uint8(header.TCP(batch[r.last].Data[info.Transport:]).Flags()))
@@ -125,7 +132,11 @@ func (w *Writer) single(p *Outgoing) unix.Errno {
 	if len(p.Data) == 0 {
 		return unix.EINVAL
 	}
-	return w.write(w.lead(p, &frame.Offload{Sum: p.envelope().Sum}, len(p.Data)), p.Data)
+	link := w.linkOf(p)
+	if link == nil {
+		return unix.EHOSTUNREACH
+	}
+	return w.write(w.lead(link, &frame.Offload{Sum: p.envelope().Sum}, len(p.Data)), p.Data)
 }
 
 // unopened puts back a frame that has no IP packet, such as PPP's own.

@@ -16,7 +16,12 @@ import (
 func (e *Engine) Apply(cfg conf.Config, tuning bool, now shaper.Instant) {
 	before := e.policy
 	e.policy = policy.New(cfg, &e.hasher)
-	e.generation++
+	for c := range e.conns.All() {
+		c.Settled = false
+		if e.policy.LooksBehindNAT() != before.LooksBehindNAT() {
+			c.AskAt = 0
+		}
+	}
 	e.devices.Reidentify(e.policy.Identify)
 	e.zhuge.SetExtension(cfg.Zhuge.TWCCExtension)
 	e.line.Tuning = tuning

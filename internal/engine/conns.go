@@ -3,7 +3,6 @@ package engine
 import (
 	"time"
 
-	"confucius-gw/classify"
 	"confucius-gw/internal/track"
 	"confucius-gw/sched"
 	"confucius-gw/shaper"
@@ -25,7 +24,7 @@ func (e *Engine) label(p *sched.Packet) *track.Treatment {
 	if c == nil {
 		c = e.standIn(p)
 	}
-	if c.Generation != e.generation {
+	if !c.Settled {
 		e.settle(c)
 	}
 	t := &c.Half[p.Way].Treatment
@@ -56,27 +55,25 @@ func (e *Engine) settle(c *track.Conn) {
 	if c.Known {
 		c.Device = e.devices.Enter(who, &c.Host)
 	}
-	c.Generation, c.Far = e.generation, e.hasher.Host(&c.Key.Src)
+	c.Settled, c.Far = true, e.hasher.Host(&c.Key.Src)
 	for _, d := range track.Directions {
 		c.Half[d].Treatment = e.policy.Decide(c, who, d)
 	}
 }
 
 // lookUp reads the answers that have come, and asks for a connection's host if that is due. It never waits.
-func (e *Engine) lookUp(c *track.Conn, flow classify.Hash, now shaper.Instant) {
-	if len(e.Lookup.Answers) > 0 {
-		e.readAnswers()
-	}
-	if now < c.AskAt && c.AskedNAT == e.policy.LooksBehindNAT() {
+func (e *Engine) lookUp(c *track.Conn, now shaper.Instant) {
+	e.readAnswers()
+	if now < c.AskAt {
 		return
 	}
-	c.AskAt, c.AskedNAT = now.Add(firstRetry), e.policy.LooksBehindNAT()
+	c.AskAt = now.Add(firstRetry)
 	// First packets may fill only half the line, so that a flood of them leaves room for real connections.
 	queries := e.Lookup.Queries
 	if len(queries) == cap(queries) || c.Born == now && len(queries) > cap(queries)/2 {
 		return
 	}
-	queries <- track.Query{Flow: flow, Key: c.Key, NAT: c.AskedNAT}
+	queries <- track.Query{Flow: c.Hash, Key: c.Key, NAT: e.policy.LooksBehindNAT()}
 	c.AskAt = now.Add(min(firstRetry<<c.Lookups, refreshEvery))
 	c.Lookups = min(c.Lookups+1, mostDoubled)
 }
@@ -85,7 +82,7 @@ func (e *Engine) readAnswers() {
 	for range len(e.Lookup.Answers) {
 		a := <-e.Lookup.Answers
 		c := e.conns.Find(a.Flow)
-		if c == nil || a.NAT != c.AskedNAT {
+		if c == nil || a.NAT != e.policy.LooksBehindNAT() {
 			continue
 		}
 		if a.LAN.IsValid() {

@@ -35,15 +35,15 @@ type Options struct {
 // Engine shapes one line. It is not safe for concurrent use.
 type Engine struct {
 	Options
-	hasher     classify.Hasher
-	policy     *policy.Policy
-	generation uint32 // of the policy
-	pacing     bool   // as the policy says
+	hasher classify.Hasher
+	policy *policy.Policy
+	pacing bool // as the policy says
 
 	conns   track.Conns
 	devices track.Devices
 	spare   track.Conn // says how to treat a packet whose connection finds no room
 
+	inner classify.Info // scratch, for the packet inside a tunnel
 	sides [2]side
 	gate  gate
 
@@ -91,21 +91,20 @@ func (e *Engine) admit(d track.Direction, p *sched.Packet, now shaper.Instant) (
 	if p.Info.Parse(p.Data) {
 		p.Data = p.Data[:p.Info.Length] // a short frame arrives padded
 	}
-	var inner classify.Info
-	key, body := p.Info.Inner(p.Data, &inner)
+	key := p.Body.Parse(&p.Info, p.Data, &e.inner)
 	if d == track.Upload {
 		reversed := key.Reverse()
 		key = &reversed
 	}
-	p.Way, p.Body, p.Arrived, p.Flow = d, body, now, e.hasher.Flow(key)
+	p.Way, p.Arrived, p.Flow = d, now, e.hasher.Flow(key)
 	p.Wire = e.sides[d].settings.Link.WireSize(shaper.Bytes(len(p.Data)))
 	c := e.conns.Enter(p.Flow, key, now)
 	if c == nil {
 		return e.label(p), false
 	}
 	p.Conn = c
-	if e.Lookup != nil {
-		e.lookUp(c, p.Flow, now)
+	if e.Lookup != nil && (c.Device == nil || now >= c.AskAt) {
+		e.lookUp(c, now)
 	}
 	answers = c.Arrived(d, &p.Body, p.Data, now)
 	if c.Role.IsLive() {
@@ -146,7 +145,7 @@ func (e *Engine) Take(d track.Direction, now shaper.Instant) *sched.Packet {
 // Free takes back a packet from Take or Drain.
 func (e *Engine) Free(p *sched.Packet) {
 	if p.Conn != nil {
-		e.conns.Leave(p.Conn)
+		p.Conn.Leave()
 	}
 	e.sides[p.Way].pool.Put(p)
 }

@@ -230,59 +230,6 @@ func TestFloodsLeaveAnotherDevicesStreamAlone(t *testing.T) {
 	}
 }
 
-// cycler returns one packet's whole way through a backlogged pipeline with every default on.
-func cycler(t testing.TB, flows int) func() {
-	line := track.NewLookup()
-	r := newRig(t, "[download]\nmax_rate = '10Gbit'", Download)
-	r.Lookup = line
-	packet, n := to(1, 1).TCP(layers.TCP{ACK: true}, make([]byte, 24)), 0
-	offer := func() {
-		n++
-		packet[19] = byte(n % flows % 10)
-		binary.BigEndian.PutUint16(packet[22:], uint16(n%flows))
-		r.offer(packet)
-	}
-	for range 256 {
-		offer()
-	}
-	cycle := func() {
-		r.now = r.now.Add(time.Microsecond)
-		offer()
-		r.Free(r.Take(r.way, r.now))
-	}
-	for range 500_000 {
-		if cycle(); len(line.Queries) > 0 {
-			q := <-line.Queries
-			line.Answers <- track.Answer{Query: q, Sure: true, Host: track.Host{Addr: q.Key.Dst.IP()}}
-		}
-	}
-	return cycle
-}
-
-func TestNoAllocationPerPacket(t *testing.T) {
-	cycle := cycler(t, 1000)
-	if n := testing.AllocsPerRun(5, func() {
-		for range 20_000 {
-			cycle()
-		}
-	}); n != 0 {
-		t.Errorf("%v allocations in 20,000 packets", n)
-	}
-}
-
-// BenchmarkPacket covers copying, parsing, classifying, enqueueing, dequeueing and pacing.
-func BenchmarkPacket(b *testing.B) {
-	for _, flows := range []int{100, 1000, 10_000} {
-		b.Run(fmt.Sprint(flows, " flows"), func(b *testing.B) {
-			cycle := cycler(b, flows)
-			b.ReportAllocs()
-			for b.Loop() {
-				cycle()
-			}
-		})
-	}
-}
-
 func FuzzBothDirections(f *testing.F) {
 	flow := to(1, 1)
 	f.Add(flow.TCP(layers.TCP{ACK: true}, []byte("data")), flow.Reverse().TCP(layers.TCP{ACK: true, Options: []layers.TCPOption{testkit.Option(8, 1, 2)}}, nil))

@@ -89,7 +89,9 @@ func (s *side) take(now shaper.Instant) *sched.Packet {
 		if !may {
 			return nil
 		}
-		s.idleUntil(ready)
+		if ready != 0 {
+			s.idleUntil(ready)
+		}
 		slot := s.free()
 		s.now = now
 		s.clock.Limit(slot) // debt beyond the floor would outlast the flood that caused it

@@ -3,7 +3,6 @@ package engine
 import (
 	"cmp"
 	"net"
-	"net/netip"
 	"slices"
 	"time"
 
@@ -62,7 +61,7 @@ func (e *Engine) Snapshot(now shaper.Instant) *Snapshot {
 	}
 	for _, d := range e.devices.All() {
 		out.devices = append(out.devices, *d)
-		out.devices[len(out.devices)-1].Addresses = slices.Clone(d.Addresses)
+		out.devices[len(out.devices)-1].Hosts = slices.Clone(d.Hosts)
 	}
 	e.line.Describe(&out.head)
 	if len(e.policy.Config.Zhuge.Hosts) > 0 {
@@ -94,7 +93,7 @@ func (e *Engine) HostOf(p *sched.Packet) string {
 	if device == nil {
 		return ""
 	}
-	return cmp.Or(device.Name, device.Host.Addr.String())
+	return cmp.Or(device.Name, device.Latest().Addr.String())
 }
 
 // TinOf names a packet's tin.
@@ -160,11 +159,11 @@ func (s *Snapshot) describeDevices(out *status.Status, nameOf Namer) map[classif
 
 func hostStatus(d *track.Device) status.Host {
 	h := status.Host{Name: d.Name, Configured: d.Configured, Weight: d.Weight}
-	if d.Host.HasMAC() {
-		h.MAC = net.HardwareAddr(d.Host.MAC[:]).String()
+	if latest := d.Latest(); latest.HasMAC() {
+		h.MAC = net.HardwareAddr(latest.MAC[:]).String()
 	}
-	for _, addr := range slices.SortedFunc(slices.Values(d.Addresses), netip.Addr.Compare) {
-		h.Addresses = append(h.Addresses, addr.String())
+	for _, host := range slices.SortedFunc(slices.Values(d.Hosts), func(a, b track.Host) int { return a.Addr.Compare(b.Addr) }) {
+		h.Addresses = append(h.Addresses, host.Addr.String())
 	}
 	return h
 }

@@ -14,6 +14,7 @@ import (
 	"confucius-gw/internal/observe/status"
 	"confucius-gw/internal/testkit"
 	"confucius-gw/internal/track"
+	"confucius-gw/sched"
 	"confucius-gw/shaper"
 )
 
@@ -21,6 +22,7 @@ import (
 type home struct {
 	*Engine
 	senders []func(ms int)
+	sent    func(*sched.Packet)
 	ms      int
 	gauge   gauge.Gauge
 }
@@ -62,19 +64,27 @@ func (h *home) bursts(device int) {
 	}
 }
 
+func (h *home) advance(millis int) {
+	for range millis {
+		for _, send := range h.senders {
+			send(h.ms)
+		}
+		for _, d := range track.Directions {
+			for p := h.Take(d, h.now()); p != nil; p = h.Take(d, h.now()) {
+				if h.sent != nil {
+					h.sent(p)
+				}
+				h.Free(p)
+			}
+		}
+		h.ms++
+	}
+}
+
+// run returns the status after the last second.
 func (h *home) run(seconds int) (s status.Status) {
 	for range seconds {
-		for range 1000 {
-			for _, send := range h.senders {
-				send(h.ms)
-			}
-			for _, d := range track.Directions {
-				for packet := h.Take(d, h.now()); packet != nil; packet = h.Take(d, h.now()) {
-					h.Free(packet)
-				}
-			}
-			h.ms++
-		}
+		h.advance(1000)
 		h.EndPeriod(h.now())
 		s = h.Snapshot(h.now()).Status(nil)
 		s.Shaping, s.UptimeSeconds = true, float64(h.ms)/1000
@@ -138,5 +148,30 @@ func TestADownloadsWaitCountsOnlyWhereACallWouldShareIt(t *testing.T) {
 		if s := h.run(6); s.Verdict.State != want || s.Download.NowBPS < 8e6 {
 			t.Errorf("%s at %d bit/s: %+v", scheduler, s.Download.NowBPS, s.Verdict)
 		}
+	}
+}
+
+func TestACallThatWaitsForItsDevicesCapIsSeenToWait(t *testing.T) {
+	game := callTo(10).Sized(1000)
+	for name, packet := range map[string]func(int) []byte{"a call": video, "a game": func(int) []byte { return game }} {
+		h := newHome(t, "")
+		h.send(Download, 4, packet)
+		h.send(Download, 5, func(int) []byte { return callTo(11).Sized(100) }) // it waits for nothing, and so lowers the mean
+		h.run(3)
+		h.Apply(config(t, "rtt = '3s'\n"+tenMbit+"[[device]]\naddress = '192.168.1.10'\ndownload = '1.9Mbit'"), false, h.now())
+		s := h.run(10)
+		if s.Verdict.State != status.Delayed || s.Calls[0].Download.DelayMS < 100 || s.Verdict.CallDelayMS < s.Calls[0].Download.DelayMS || s.Download.Flows[0].BacklogBytes == 0 {
+			t.Errorf("%s: the verdict is %+v, with calls %+v and flows %+v", name, s.Verdict, s.Calls, s.Download.Flows)
+		}
+	}
+}
+
+func TestATCPStreamThatTurnsToBulkIsSoonNoCall(t *testing.T) {
+	h, size := newHome(t, ""), 900
+	h.send(Download, 4, func(int) []byte { return callTo(10).TCP(layers.TCP{ACK: true}, make([]byte, size)) })
+	before := h.run(3).Calls
+	size = 1400
+	if after := h.run(7).Calls; len(before) != 1 || len(after) != 0 {
+		t.Errorf("the calls were %+v, and are %+v", before, after)
 	}
 }

@@ -1,49 +1,74 @@
 package frame
 
 import (
-	"encoding/binary"
+	"math/rand/v2"
 
-	"gvisor.dev/gvisor/pkg/tcpip/header"
+	"confucius-gw/classify"
+	"confucius-gw/shaper"
 )
 
-const bookBits = 8
+// bookPages is room for 8192 flows, each between addresses of its own.
+const bookPages = 16384
 
-// Book remembers recent link headers by their packets' addresses, for a packet that is written without one, as Zhuge's reports are.
+// Book remembers the link headers of recent packets, for one that is written without its own, as Zhuge's reports are.
+// A header names the next hop, so it never gives a packet one that belongs to other addresses.
 type Book struct {
-	pages [1 << bookBits]struct {
-		addresses uint64
-		link      Link
-	}
-	latest [2]Link // of IPv4 and IPv6
+	hasher classify.Hasher
+	pages  classify.Table
+	links  []Link
+	notes  shaper.Instant // a count, which puts the pages in order of use
+
+	families [2]family // IPv4 and IPv6
 }
+
+// family is the headers of one IP version.
+type family struct {
+	first   Link
+	several bool
+}
+
+// NewBook makes an empty Book.
+func NewBook() *Book {
+	return &Book{hasher: classify.NewHasher(rand.Uint64()), pages: classify.NewTable(bookPages), links: make([]Link, bookPages)}
+}
+
+// keys hashes a packet's flow, as routes may go by ports, and then its addresses alone.
+func (b *Book) keys(info *classify.Info) [2]classify.Hash {
+	return [2]classify.Hash{b.hasher.Flow(&info.Key), b.hasher.Flow(&classify.Key{Src: info.Src, Dst: info.Dst})}
+}
+
+func (b *Book) familyOf(info *classify.Info) *family { return &b.families[info.Version/6] }
 
 // Note remembers a packet's header.
 func (b *Book) Note(packet []byte, link *Link) {
-	addresses, family := addressesOf(packet)
-	page := &b.pages[addresses>>(64-bookBits)]
-	page.addresses, page.link, b.latest[family] = addresses, *link, *link
+	var info classify.Info
+	info.Parse(packet)
+	f := b.familyOf(&info)
+	if f.first.size == 0 {
+		f.first = *link
+	}
+	f.several = f.several || *link != f.first
+	for _, key := range b.keys(&info) {
+		b.notes++
+		page, found := b.pages.Find(key)
+		if !found {
+			page, _ = b.pages.Claim(key, b.notes) // none is held beyond now
+		}
+		b.pages.Hold(page, b.notes)
+		b.links[page] = *link
+	}
 }
 
-// Find returns the header last seen between a packet's addresses, or else that of any packet of its IP version.
-func (b *Book) Find(packet []byte) *Link {
-	addresses, family := addressesOf(packet)
-	if page := &b.pages[addresses>>(64-bookBits)]; page.addresses == addresses {
-		return &page.link
+// Find returns the header last seen in a packet's flow, or else between its addresses, or else the only one that its IP version has had.
+// It returns nil if the next hop cannot be told.
+func (b *Book) Find(info *classify.Info) *Link {
+	for _, key := range b.keys(info) {
+		if page, found := b.pages.Find(key); found {
+			return &b.links[page]
+		}
 	}
-	return &b.latest[family]
-}
-
-// addressesOf hashes a packet's two addresses.
-func addressesOf(packet []byte) (hash uint64, family int) {
-	var both []byte
-	switch {
-	case len(packet) >= header.IPv6MinimumSize && packet[0]>>4 == 6:
-		both, family = packet[8:40], 1
-	case len(packet) >= header.IPv4MinimumSize:
-		both = packet[12:20]
+	if f := b.familyOf(info); f.first.size > 0 && !f.several {
+		return &f.first
 	}
-	for hash = 1; len(both) > 0; both = both[8:] {
-		hash = (hash ^ binary.LittleEndian.Uint64(both)) * 0x9e3779b97f4a7c15
-	}
-	return hash, family
+	return nil
 }

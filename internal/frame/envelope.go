@@ -60,6 +60,9 @@ func (l *Link) Open(frame []byte) (packet []byte, ok bool) {
 			break
 		}
 		l.size = uint8(copy(l.header[:], frame[:at]))
+		if l.pppoe {
+			clear(l.header[at-4 : at-2]) // Append writes the length, and without it a session's headers are all the same
+		}
 		return frame[at:], true
 	}
 	*l = Link{}

@@ -3,6 +3,7 @@ package frame
 import (
 	"bytes"
 	"encoding/hex"
+	"fmt"
 	"slices"
 	"strings"
 	"testing"
@@ -85,16 +86,38 @@ func TestAChecksumOfZeroBecomesAllOnes(t *testing.T) {
 	}
 }
 
-func TestTheBookKnowsEachPairsHeader(t *testing.T) {
-	var book Book
-	var first, second Link
-	one, other := flows[0].UDP(nil), flows[0].Reverse().UDP(nil)
-	first.Open(append(withMACs("0800"), one...))
-	second.Open(append(withMACs("8100 0007 0800"), other...))
-	book.Note(one, &first)
-	book.Note(other, &second)
-	if *book.Find(one) != first || *book.Find(other) != second || *book.Find(testkit.Between("10.0.0.1:1", "10.0.0.2:1").UDP(nil)) != second {
-		t.Error("a packet got another's header")
+func TestTheBookNeverGivesAPacketAnotherNextHop(t *testing.T) {
+	book := NewBook()
+	hops := make([]Link, 3)
+	for i := range hops {
+		hops[i].Open(append(withMACs(fmt.Sprintf("8100 000%d 0800", i)), 0x45))
+	}
+	packet := func(host, port int) []byte {
+		return testkit.Between(fmt.Sprint("192.0.2.1:", port), fmt.Sprintf("10.0.%d.%d:443", host>>8, host&0xff)).UDP(nil)
+	}
+	find := func(raw []byte) *Link {
+		var info classify.Info
+		info.Parse(raw)
+		return book.Find(&info)
+	}
+	book.Note(packet(0, 1), &hops[0])
+	if got := find(packet(9, 1)); got == nil || *got != hops[0] || find(flows[1].UDP(nil)) != nil {
+		t.Error("with one next hop, a new packet should go there, and only in its IP version")
+	}
+	book.Note(packet(0, 2), &hops[1])
+	if *find(packet(0, 1)) != hops[0] || *find(packet(0, 2)) != hops[1] || *find(packet(0, 3)) != hops[1] || find(packet(9, 1)) != nil {
+		t.Error("with two, a packet should go by its flow, then by its addresses, and else nowhere")
+	}
+	// A program may read many packets before it writes the first.
+	for _, hosts := range []int{2000, 3 * bookPages} {
+		for host := range hosts {
+			book.Note(packet(host, 1), &hops[host%3])
+		}
+		for host := range hosts {
+			if got := find(packet(host, 1)); got == nil && host >= hosts-2000 || got != nil && *got != hops[host%3] {
+				t.Fatalf("of %d, host %d gets %v", hosts, host, got)
+			}
+		}
 	}
 }
 

@@ -35,41 +35,53 @@ var Directions = [2]Direction{Download, Upload}
 
 func (d Direction) String() string { return [...]string{"download", "upload"}[d] }
 
-// Conn is both directions of a connection. The fields that every packet needs come first, for the processor's cache.
+// Conn is both directions of a connection. What every packet needs fills one line of the processor's cache,
+// and one more for its direction. The rest lies apart.
 type Conn struct {
-	Role     Role
-	talk     talk
-	quic     bool // its handshake was seen, or it has QUIC's port
-	AskedNAT bool // whether its host was last looked for behind NAT
+	Role    Role
+	WasLive bool // its role, at any time
+	talk    talk
+	quic    bool // its handshake was seen, or it has QUIC's port
+	awaits  bool // an answer, for WAN
+	proven  bool // it has outlived provenAfter
+	Settled bool // its Device and Treatments are those of the present settings
 
 	slot    uint16
-	waiting int32  // its packets in the gateway
-	Serial  uint32 // tells it from the earlier connections in its slot
+	next    link
+	waiting int32         // its packets in the gateway
+	Hash    classify.Hash // of its Key. It tells it from the connections that have had its record before.
 
-	Generation uint32 // of the policy that gave its treatments
-	Born, Seen shaper.Instant
-	AskAt      shaper.Instant // when to look up its host again
-	Far        classify.Hash  // of the far end's address
-	Device     *Device        // nil until its host is known
+	Seen   shaper.Instant
+	AskAt  shaper.Instant // when to look up its host again
+	Far    classify.Hash  // of the far end's address
+	Device *Device        // nil until its host is known
+	*Details
 
 	Half [2]Half
-	WAN  RoundTrip
-
-	Key     classify.Key // from the far end to ours, as on the WAN
-	Lookups uint8        // so far
-	Known   bool         // or else Host is only the address in Key
-	Host    Host
-	LAN     netip.AddrPort // our end behind NAT, if conntrack has told
-
-	exchanged shaper.Instant // when talk last counted an exchange
 }
 
 // Half is one direction of a connection.
 type Half struct {
 	Treatment Treatment
-	Tally     Tally
 	behaviour
-	Loss Loss
+}
+
+// Details is the part of a Conn that few packets need.
+type Details struct {
+	Key  classify.Key // from the far end to ours, as on the WAN
+	Born shaper.Instant
+	WAN  RoundTrip
+
+	Lookups uint8 // so far
+	Known   bool  // or else Host is only the address in Key
+	Host    Host
+	LAN     netip.AddrPort // our end behind NAT, if conntrack has told
+
+	// By direction. Only from WasLive on are they sure to count.
+	Tally [2]Tally // of bytes on the wire
+	Loss  [2]Loss
+
+	exchanged shaper.Instant // when talk last counted an exchange
 }
 
 // Treatment is what the settings say of one direction of a connection.
@@ -110,7 +122,12 @@ func (t *Tally) MeanWait() time.Duration { return t.Waited / time.Duration(max(t
 
 // Start makes c a new connection that is in no table.
 func (c *Conn) Start(key *classify.Key, now shaper.Instant) {
-	*c = Conn{}
+	details := c.Details
+	if details == nil {
+		details = new(Details)
+	}
+	*c, *details = Conn{}, Details{}
+	c.Details = details
 	c.Key, c.Born, c.Seen = *key, now, now
 	c.Half[Download].began, c.Half[Upload].began = now, now
 }
@@ -121,6 +138,7 @@ func (c *Conn) Arrived(d Direction, body *classify.Body, raw []byte, now shaper.
 	if now.Sub(h.began) >= beat {
 		c.Review(now)
 	}
+	c.proven = c.proven || now.Sub(c.Born) > provenAfter
 	c.Seen, c.quic = now, c.quic || body.Carries == classify.QUIC
 	size := len(body.Payload(raw))
 	h.observe(body, size, len(raw), c.quic)
@@ -134,12 +152,17 @@ func (c *Conn) Arrived(d Direction, body *classify.Body, raw []byte, now shaper.
 	if body.Protocol == classify.TCP || c.quic {
 		c.heard(body, size)
 	}
-	return c.WAN.arrived(body, raw, now)
+	if c.awaits {
+		answers = c.WAN.arrived(body, raw, now)
+		c.awaits = c.WAN.question != noQuestion
+	}
+	return answers
 }
 
 // Departed is called as an upload packet goes on to the ISP. It reports whether that is a greeting, whose answer Arrived will tell of.
 func (c *Conn) Departed(body *classify.Body, raw []byte, now shaper.Instant) (greets bool) {
 	greets, news := c.WAN.departed(body, raw, now)
+	c.awaits = c.WAN.question != noQuestion
 	if (news || c.quic) && len(body.Payload(raw)) < LeastFull {
 		c.spoke(now)
 	}

@@ -26,8 +26,7 @@ type Identity struct {
 // Device is one device on the LAN, in both directions and by all of its addresses.
 type Device struct {
 	Identity
-	Host      Host // as last seen
-	Addresses []netip.Addr
+	Hosts []Host // one for each address, the latest last
 
 	Total  [2]Tally // of IP bytes
 	Recent [2]Tally // in the last period
@@ -72,27 +71,42 @@ func (ds *Devices) Enter(who Identity, host *Host) *Device {
 		d = &Device{}
 		ds.list, ds.byID[who.ID] = append(ds.list, d), d
 	}
-	d.Identity, d.Host = who, *host
+	d.Identity = who
 	// The same machine may have been known by another identity, as before its MAC was. With another MAC it is a new holder of the lease.
-	if old := ds.byAddress[host.Addr]; old != nil && old != d && (!old.Host.HasMAC() || !host.HasMAC() || old.Host.MAC == host.MAC) {
-		old.Addresses = slices.DeleteFunc(old.Addresses, func(a netip.Addr) bool { return a == host.Addr })
-		if len(old.Addresses) == 0 {
-			ds.merge(old, d)
+	if old := ds.byAddress[host.Addr]; old != nil && old != d {
+		if was := &old.Hosts[old.indexOf(host.Addr)]; !was.HasMAC() || !host.HasMAC() || was.MAC == host.MAC {
+			ds.take(old, old.indexOf(host.Addr))
+			if len(old.Hosts) == 0 {
+				ds.merge(old, d)
+			}
 		}
 	}
-	ds.give(d, host.Addr)
+	ds.give(d, host)
 	return d
 }
 
-// Reidentify is called when the settings have changed. A device keeps its counts under its new identity, and those that now share one become one.
+// Reidentify is called when the settings have changed. A device keeps its counts under its new identity. Those that now
+// share one become one, and of one that comes apart the latest host has the counts.
 func (ds *Devices) Reidentify(identify func(*Host) Identity) {
+	var strays []Host
 	clear(ds.byID)
 	for _, d := range slices.Clone(ds.list) {
-		who := identify(&d.Host)
+		who := identify(d.Latest())
+		for i := len(d.Hosts) - 1; i >= 0; i-- {
+			if host := &d.Hosts[i]; identify(host).ID != who.ID {
+				strays = append(strays, *host)
+				ds.take(d, i)
+			}
+		}
 		if same := ds.byID[who.ID]; same != nil {
 			ds.merge(d, same)
 		} else {
 			d.Identity, ds.byID[who.ID] = who, d
+		}
+	}
+	for i := range strays {
+		if host := &strays[i]; ds.byAddress[host.Addr] == nil {
+			ds.Enter(identify(host), host)
 		}
 	}
 }
@@ -106,25 +120,30 @@ func (ds *Devices) EndPeriod() {
 	}
 }
 
+// Latest returns the host that it was last seen as.
+func (d *Device) Latest() *Host { return &d.Hosts[len(d.Hosts)-1] }
+
 // Sent returns the bytes of both directions.
 func (d *Device) Sent() shaper.Bytes { return d.Total[Download].Bytes + d.Total[Upload].Bytes }
 
-func (ds *Devices) give(d *Device, addr netip.Addr) {
-	ds.byAddress[addr] = d
-	if slices.Contains(d.Addresses, addr) {
-		return
-	}
-	if len(d.Addresses) == maxAddresses {
-		ds.take(d, d.Addresses[0])
-		d.Addresses = slices.Delete(d.Addresses, 0, 1)
-	}
-	d.Addresses = append(d.Addresses, addr)
+func (d *Device) indexOf(addr netip.Addr) int {
+	return slices.IndexFunc(d.Hosts, func(h Host) bool { return h.Addr == addr })
 }
 
-func (ds *Devices) take(d *Device, addr netip.Addr) {
-	if ds.byAddress[addr] == d {
+func (ds *Devices) give(d *Device, host *Host) {
+	if at := d.indexOf(host.Addr); at >= 0 {
+		d.Hosts = slices.Delete(d.Hosts, at, at+1)
+	} else if len(d.Hosts) == maxAddresses {
+		ds.take(d, 0)
+	}
+	d.Hosts, ds.byAddress[host.Addr] = append(d.Hosts, *host), d
+}
+
+func (ds *Devices) take(d *Device, at int) {
+	if addr := d.Hosts[at].Addr; ds.byAddress[addr] == d {
 		delete(ds.byAddress, addr)
 	}
+	d.Hosts = slices.Delete(d.Hosts, at, at+1)
 }
 
 func (ds *Devices) merge(from, into *Device) {
@@ -133,17 +152,17 @@ func (ds *Devices) merge(from, into *Device) {
 		into.Recent[way].add(from.Recent[way])
 		into.before[way].add(from.before[way])
 	}
-	for _, addr := range from.Addresses {
-		if ds.byAddress[addr] == from {
-			ds.give(into, addr)
+	for i := range from.Hosts {
+		if host := &from.Hosts[i]; ds.byAddress[host.Addr] == from {
+			ds.give(into, host)
 		}
 	}
 	ds.remove(from)
 }
 
 func (ds *Devices) remove(d *Device) {
-	for _, addr := range d.Addresses {
-		ds.take(d, addr)
+	for len(d.Hosts) > 0 {
+		ds.take(d, 0)
 	}
 	if ds.byID[d.ID] == d {
 		delete(ds.byID, d.ID)

@@ -4,6 +4,7 @@ import (
 	"iter"
 	"time"
 
+	"confucius-gw/classify"
 	"confucius-gw/shaper"
 )
 
@@ -20,12 +21,12 @@ type Notes[T any] struct {
 }
 
 type note[T any] struct {
-	conn   *Conn
-	serial uint32
-	state  T
+	conn  *Conn
+	hash  classify.Hash
+	state T
 }
 
-func (n *note[T]) lives() bool { return n.conn != nil && n.conn.Serial == n.serial }
+func (n *note[T]) lives() bool { return n.conn != nil && n.conn.Hash == n.hash }
 
 // NewNotes makes room for so many notes. One is sure of its place while a packet of its connection waits, and for keep after the last came.
 func NewNotes[T any](most int, keep time.Duration) *Notes[T] {
@@ -37,7 +38,7 @@ func (ns *Notes[T]) Of(c *Conn) *T {
 	if c == nil {
 		return nil
 	}
-	if n := &ns.notes[ns.at[c.slot]]; n.conn == c && n.serial == c.Serial {
+	if n := &ns.notes[ns.at[c.slot]]; n.conn == c && n.hash == c.Hash {
 		return &n.state
 	}
 	return nil
@@ -52,7 +53,7 @@ func (ns *Notes[T]) Open(c *Conn, now shaper.Instant) *T {
 		at := ns.next
 		ns.next = (at + 1) % len(ns.notes)
 		if n := &ns.notes[at]; !n.lives() || n.conn.waiting == 0 && now.Sub(n.conn.Seen) >= ns.keep {
-			*n, ns.at[c.slot] = note[T]{conn: c, serial: c.Serial}, uint16(at)
+			*n, ns.at[c.slot] = note[T]{conn: c, hash: c.Hash}, uint16(at)
 			return &n.state
 		}
 	}

@@ -76,11 +76,14 @@ func (c *Conn) Review(now shaper.Instant) {
 		down.demote(now)
 		up.demote(now)
 	}
-	if heavyDown, heavyUp := down.review(now), up.review(now); heavyDown || heavyUp || c.quic || c.Key.Protocol != classify.UDP {
+	if heavyDown, heavyUp := down.review(now), up.review(now); heavyDown || heavyUp || !c.IsBareUDP() {
 		down.livelyFor, up.livelyFor = 0, 0
 	}
 	c.judge()
 }
+
+// IsBareUDP reports whether the connection is UDP without QUIC, whose packets' sizes say little of what it is.
+func (c *Conn) IsBareUDP() bool { return !c.quic && c.Key.Protocol == classify.UDP }
 
 // Emptied is called when the last packet leaves one direction's queue.
 func (c *Conn) Emptied(d Direction) { c.Half[d].thisBeat.emptied = true }
@@ -93,9 +96,6 @@ func (c *Conn) Demote(d Direction, now shaper.Instant) {
 
 // Streams reports whether a direction is what makes the role live, and leaves the rest of its share. It may then have a reserve.
 func (c *Conn) Streams(d Direction) bool { return c.Half[d].manner == steady }
-
-// CarriesQUIC reports whether any packet has looked like QUIC's.
-func (c *Conn) CarriesQUIC() bool { return c.quic }
 
 // judge is the one place that says whether a connection is a call.
 func (c *Conn) judge() {
@@ -112,4 +112,5 @@ func (c *Conn) judge() {
 	default:
 		c.Role = Unknown
 	}
+	c.WasLive = c.WasLive || c.Role.IsLive()
 }

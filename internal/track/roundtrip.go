@@ -94,10 +94,7 @@ func (r *RoundTrip) awaitsGreeting() bool {
 
 // arrived reports whether a packet answers a greeting that was sent only once.
 func (r *RoundTrip) arrived(body *classify.Body, raw []byte, now shaper.Instant) (timed bool) {
-	switch {
-	case r.question == noQuestion:
-		return false
-	case r.question == data:
+	if r.question == data {
 		if body.Flags&header.TCPFlagAck != 0 && !classify.Before(header.TCP(body.Header(raw)).AckNumber(), r.awaited) {
 			r.Least, r.question = min(r.Least, max(now.Sub(r.left), 1)), noQuestion
 		}

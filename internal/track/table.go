@@ -1,6 +1,7 @@
 package track
 
 import (
+	"iter"
 	"time"
 
 	"confucius-gw/classify"
@@ -11,27 +12,41 @@ const (
 	// MaxConns is how many connections are remembered.
 	MaxConns = 16384
 
-	// A connection that has outlived provenAfter keeps its slot through a pause of slotHold, even in a flood.
+	// A connection that has outlived provenAfter keeps its record through a pause of keptFor, even in a flood.
 	provenAfter = 200 * time.Millisecond
-	slotHold    = 2 * time.Second
+	keptFor     = 2 * time.Second
+
+	// In a full table, a new connection replaces the one that has been silent longest among so many.
+	candidates = 8
+
+	chains = 4 * MaxConns // so that few have a second record
 )
 
-// Conns is the connections of one line. Each stays until its slot is needed, and for as long as the gateway has a packet of it.
+// Conns is the connections of one line. Each stays until its room is needed, and for as long as the gateway has a packet of it.
+// Records never move, so packets and notes may point to them.
 type Conns struct {
-	slots   classify.Table
+	first   []link // of each chain, by hash
 	conns   []Conn
-	serials uint32
+	details []Details
+	hand    int // the next candidate
 }
+
+// link is a record's slot plus one, or 0 for none.
+type link uint16
 
 // NewConns makes an empty table.
 func NewConns() Conns {
-	return Conns{slots: classify.NewTable(MaxConns), conns: make([]Conn, MaxConns)}
+	return Conns{first: make([]link, chains), conns: make([]Conn, 0, MaxConns), details: make([]Details, MaxConns)}
 }
 
 // Find returns the connection whose download's key has that hash, or nil.
 func (t *Conns) Find(hash classify.Hash) *Conn {
-	if slot, ok := t.slots.Find(hash); ok {
-		return &t.conns[slot]
+	for at := t.first[hash%chains]; at != 0; {
+		c := &t.conns[at-1]
+		if c.Hash == hash {
+			return c
+		}
+		at = c.next
 	}
 	return nil
 }
@@ -40,28 +55,55 @@ func (t *Conns) Find(hash classify.Hash) *Conn {
 func (t *Conns) Enter(hash classify.Hash, key *classify.Key, now shaper.Instant) *Conn {
 	c := t.Find(hash)
 	if c == nil {
-		slot, ok := t.slots.Claim(hash, now)
+		slot, ok := t.room(now)
 		if !ok {
 			return nil
 		}
-		t.serials++
 		c = &t.conns[slot]
+		c.Details = &t.details[slot]
 		c.Start(key, now)
-		c.slot, c.Serial = uint16(slot), t.serials
+		c.Hash, c.slot, c.next = hash, uint16(slot), t.first[hash%chains]
+		t.first[hash%chains] = link(slot + 1)
 	}
 	c.waiting++
-	t.slots.Hold(int(c.slot), shaper.Never)
 	return c
 }
 
 // Leave is called as a packet of c is sent or dropped.
-func (t *Conns) Leave(c *Conn) {
-	c.waiting--
-	switch {
-	case c.waiting > 0:
-	case c.Seen.Sub(c.Born) > provenAfter:
-		t.slots.Hold(int(c.slot), c.Seen.Add(slotHold))
-	default:
-		t.slots.Hold(int(c.slot), c.Seen)
+func (c *Conn) Leave() { c.waiting-- }
+
+// room returns a slot that is in no chain.
+func (t *Conns) room(now shaper.Instant) (slot int, ok bool) {
+	if used := len(t.conns); used < MaxConns {
+		t.conns = t.conns[:used+1]
+		return used, true
+	}
+	var oldest *Conn
+	for i := range candidates {
+		c := &t.conns[t.hand+i]
+		if c.waiting == 0 && (!c.proven || now.Sub(c.Seen) > keptFor) && (oldest == nil || c.Seen < oldest.Seen) {
+			oldest = c
+		}
+	}
+	t.hand = (t.hand + candidates) % MaxConns
+	if oldest == nil {
+		return 0, false
+	}
+	at := &t.first[oldest.Hash%chains]
+	for *at != link(oldest.slot+1) {
+		at = &t.conns[*at-1].next
+	}
+	*at = oldest.next
+	return int(oldest.slot), true
+}
+
+// All visits every connection.
+func (t *Conns) All() iter.Seq[*Conn] {
+	return func(yield func(*Conn) bool) {
+		for i := range t.conns {
+			if !yield(&t.conns[i]) {
+				return
+			}
+		}
 	}
 }

@@ -108,7 +108,7 @@ func (m *Meter) collect(d int, ofFlow, ofProbe func(*sighting)) {
 		s := &tap.sightings[i]
 		counts[0] = s.count
 		switch {
-		case s.conn.Serial != s.serial: // a flood has taken its place
+		case s.conn.Hash != s.hash: // a flood has taken its place
 		case s.kind == probe || s.kind == refusal:
 			ofProbe(s)
 		default:

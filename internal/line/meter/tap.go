@@ -42,9 +42,9 @@ type count struct{ all, bulk shaper.Bytes }
 
 // sighting is a packet on the WAN side of our queues.
 type sighting struct {
-	conn   *track.Conn
-	serial uint32 // of that, then
-	at     shaper.Instant
+	conn *track.Conn
+	hash classify.Hash // of that, then
+	at   shaper.Instant
 	count
 	kind kind
 	id   uint32
@@ -84,7 +84,7 @@ func (t *Tap) Observe(p *sched.Packet, greets bool, now shaper.Instant) {
 		return
 	}
 	*next = now.Add(spacing)
-	t.sightings = append(t.sightings, sighting{conn: c, serial: c.Serial, at: now, count: t.count, kind: kind, id: id})
+	t.sightings = append(t.sightings, sighting{conn: c, hash: c.Hash, at: now, count: t.count, kind: kind, id: id})
 	if p.Body.Protocol == classify.TCP {
 		t.readTCP(p, &t.sightings[len(t.sightings)-1])
 	}

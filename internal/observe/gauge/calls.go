@@ -52,7 +52,7 @@ func (cs *Calls) Heard(conn *track.Conn, now shaper.Instant) {
 	if c.began == 0 {
 		c.began, c.read = now, now
 		for d := range c.ways {
-			c.ways[d].tally, c.ways[d].loss = conn.Half[d].Tally, conn.Half[d].Loss
+			c.ways[d].tally, c.ways[d].loss = conn.Tally[d], conn.Loss[d]
 		}
 	}
 }
@@ -61,7 +61,7 @@ func (cs *Calls) Heard(conn *track.Conn, now shaper.Instant) {
 func (cs *Calls) EndPeriod(now shaper.Instant) {
 	for conn, c := range cs.notes.All() {
 		// A game that suffers acts as a transfer does, and must not vanish for that. In TCP and QUIC, full packets leave no doubt.
-		if conn.Key.Protocol == classify.UDP && !conn.CarriesQUIC() && conn.Role == track.Transfer {
+		if conn.IsBareUDP() && conn.Role == track.Transfer {
 			c.live = conn.Seen
 		}
 		if now.Sub(c.live) > callLasts {
@@ -70,21 +70,21 @@ func (cs *Calls) EndPeriod(now shaper.Instant) {
 		}
 		if elapsed := now.Sub(c.read); elapsed >= Every/4 { // or else it has only just begun
 			for d := range c.ways {
-				c.ways[d].measure(&conn.Half[d], elapsed)
+				c.ways[d].measure(conn.Tally[d], conn.Loss[d], elapsed)
 			}
 			c.read, c.measured = now, true
 		}
 	}
 }
 
-func (w *way) measure(h *track.Half, elapsed time.Duration) {
-	recent := h.Tally.Since(w.tally)
+func (w *way) measure(tally track.Tally, loss track.Loss, elapsed time.Duration) {
+	recent := tally.Since(w.tally)
 	lost, total := float64(recent.Dropped), float64(recent.Packets+recent.Dropped)
-	if h.Loss.Numbered != w.loss.Numbered {
-		lost, total = float64(h.Loss.Missing-min(w.loss.Missing, h.Loss.Missing)), float64(h.Loss.Numbered-w.loss.Numbered)
+	if loss.Numbered != w.loss.Numbered {
+		lost, total = float64(loss.Missing-min(w.loss.Missing, loss.Missing)), float64(loss.Numbered-w.loss.Numbered)
 	}
 	kept := float64(lossMemory) / float64(lossMemory+elapsed)
-	w.tally, w.loss, w.lost, w.total = h.Tally, h.Loss, w.lost*kept+lost, w.total*kept+total
+	w.tally, w.loss, w.lost, w.total = tally, loss, w.lost*kept+lost, w.total*kept+total
 	w.Usage, w.LossPercent = UsageOf(recent, elapsed), 100*w.lost/max(w.total, 1)
 }
 

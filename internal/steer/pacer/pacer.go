@@ -70,7 +70,9 @@ func (p *Pacer) Arrived(packet *sched.Packet, now shaper.Instant) {
 		p.company.saw(nil, now)
 		p.budget.unfollowed(packet.Wire, now)
 	}
-	p.reschedule(now)
+	if !p.turns.empty() {
+		p.reschedule(now)
+	}
 }
 
 // Hold is called with every upload packet, and reports whether it has taken it. If not, whatever Release

@@ -21,11 +21,11 @@ func New() *Line { return &Line{conns: track.NewConns(), hasher: classify.NewHas
 func (l *Line) Arrive(d track.Direction, raw []byte, now shaper.Instant) (p *sched.Packet, answers bool) {
 	p = &sched.Packet{Data: raw, Wire: shaper.Bytes(len(raw)), Weight: 1, Way: d, Arrived: now}
 	p.Info.Parse(raw)
-	key, body := p.Info.Inner(raw, new(classify.Info))
+	key := p.Body.Parse(&p.Info, raw, new(classify.Info))
 	if d == track.Upload {
 		key = new(key.Reverse())
 	}
-	p.Body, p.Flow = body, l.hasher.Flow(key)
+	p.Flow = l.hasher.Flow(key)
 	p.Conn = l.conns.Enter(p.Flow, key, now)
 	return p, p.Conn != nil && p.Conn.Arrived(d, &p.Body, raw, now)
 }
@@ -35,6 +35,6 @@ func (l *Line) Depart(p *sched.Packet, now shaper.Instant) (greets bool) {
 	if p.Conn == nil {
 		return false
 	}
-	l.conns.Leave(p.Conn)
+	p.Conn.Leave()
 	return p.Way == track.Upload && p.Conn.Departed(&p.Body, p.Data, now)
 }
