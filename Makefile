@@ -6,12 +6,14 @@ ARCHES ?= amd64 arm64 armv7
 ARCH ?= $(patsubst arm,armv7,$(shell go env GOARCH 2>/dev/null))
 IMAGE ?= confucius-gw
 FUZZTIME ?= 20s
+# nolab leaves out the demo and the lab.
+TAGS ?=
 
 # The same for every target, so that they share one build cache.
 export CGO_ENABLED = 0
 export GOFLAGS += -trimpath
 
-BUILD = go build -ldflags '-s -w -X main.release=$(VERSION)'
+BUILD = go build -tags '$(TAGS)' -ldflags '-s -w -X main.release=$(VERSION)'
 NFPM = go run github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
 UNITS = $(shell go list ./... | grep -v /integration)
 
@@ -43,7 +45,9 @@ test-vm:
 
 lint:
 	golangci-lint run --build-tags throwaway ./...
+	golangci-lint run --build-tags nolab ./cmd/...
 	go vet -tags throwaway ./...
+	go vet -tags nolab ./cmd/...
 
 fuzz:
 	@set -e; for p in $(UNITS); do for f in $$(go test -list '^Fuzz' $$p | grep ^Fuzz); do \

@@ -135,3 +135,23 @@ func TestLabsL4SSenderHearsOfMarks(t *testing.T) {
 		}
 	}
 }
+
+func TestABuildWithoutTheLabSaysSoAndStillShapes(t *testing.T) {
+	need(t, "go")
+	h := newHome(t)
+	small := filepath.Join(publicDir(t), "confucius-gw")
+	onHost(t, "env", "CGO_ENABLED=0", "go", "build", "-tags", "nolab", "-o", small, "../cmd/confucius-gw")
+	if packages := onHost(t, "go", "list", "-deps", "-tags", "nolab", "../cmd/confucius-gw"); strings.Contains(packages, "lab/testbed") || strings.Contains(packages, "quic-go") {
+		t.Errorf("it is built from:\n%s", packages)
+	}
+	for _, command := range []string{"demo", "lab rrul"} {
+		if output, code := h.try(h.Gateway, small+" "+command); code != 1 || !strings.Contains(output, "nolab") {
+			t.Errorf("%s ends with %d: %s", command, code, output)
+		}
+	}
+	if help := h.sh(h.Gateway, small+" -h"); strings.Contains(help, "demo") || !strings.Contains(help, "replay") {
+		t.Errorf("its help is:\n%s", help)
+	}
+	h.startAs("exec "+small+" -i wan -down 8Mbit -up 8Mbit", "msg=shaping")
+	h.wantShaped(h.Path(0, 0))
+}

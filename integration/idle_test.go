@@ -8,6 +8,7 @@ import (
 	"net"
 	"regexp"
 	"strconv"
+	"strings"
 	"testing"
 	"time"
 
@@ -86,4 +87,24 @@ func (h *home) oneWay(from, to *net.UDPConn, address net.Addr) (took time.Durati
 	must(h.t, err)
 	stamp := control[unix.CmsgLen(0):]
 	return time.Unix(int64(bin.NativeEndian.Uint64(stamp)), int64(bin.NativeEndian.Uint64(stamp[8:]))).Sub(sent), sender
+}
+
+// BenchmarkCappedDevices measures the idle memory with as many capped devices as a config may have, each of which has sent and received.
+func BenchmarkCappedDevices(b *testing.B) {
+	const devices = 64
+	h := newHome(b)
+	var caps, pings strings.Builder
+	for n := range devices {
+		addr := fmt.Sprint("192.168.77.", 100+n)
+		h.sh(h.Clients[0], "ip addr add "+addr+"/24 dev eth0")
+		fmt.Fprintf(&caps, "[[device]]\naddress = '%s'\ndownload = '1Mbit'\nupload = '1Mbit'\n", addr)
+		fmt.Fprintf(&pings, "ping -nqc5 -i0.05 -I %s 198.51.100.1 &\n", addr)
+	}
+	for _, config := range []string{"", caps.String()} {
+		h.start(shaped + config)
+		h.sh(h.Clients[0], pings.String()+"wait")
+		time.Sleep(time.Minute) // for the collector to have run
+		fmt.Printf("    %d capped devices: at most %.1f MB resident\n", strings.Count(config, "[[device]]"), h.memory("VmHWM"))
+		h.gateway.Kill()
+	}
 }

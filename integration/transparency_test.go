@@ -23,9 +23,10 @@ func TestShapesBothWaysAndFamilies(t *testing.T) {
 		spec   testbed.Spec
 		bareIP bool
 	}{
-		"Ethernet":        {config: shaped, spec: testbed.Spec{RTT: 10 * time.Millisecond}},
-		"without offload": {config: "offload = false\n" + shaped},
-		"bare IP":         {config: shaped, bareIP: true},
+		"Ethernet":             {config: shaped, spec: testbed.Spec{RTT: 10 * time.Millisecond}},
+		"without offload":      {config: "offload = false\n" + shaped},
+		"bare IP":              {config: shaped, bareIP: true},
+		"bare IP, no offloads": {config: "offload = false\n" + shaped, bareIP: true},
 	} {
 		t.Run(name, func(t *testing.T) {
 			h := newHomeOf(t, c.spec, c.bareIP)

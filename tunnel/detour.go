@@ -89,20 +89,23 @@ func (d *Detour) build(name string, offload bool) (err error) {
 
 func (d *Detour) openDevices(site *Site, offload bool) error {
 	var err error
-	open := func(role string, frames, offload bool) (dev *device) {
+	open := func(role string, carries cargo, offload bool) (dev *device) {
 		if err == nil {
-			if dev, err = openDevice(deviceName(role, site.Link), frames, offload); err == nil {
+			if dev, err = openDevice(deviceName(role, site.Link), carries, offload); err == nil {
 				d.devices = append(d.devices, dev)
 			}
 		}
 		return dev
 	}
-	frames := site.mac != ""
-	up, down := open("u", frames, offload), open("d", frames, offload)
-	d.entry, d.beats = down, open("h", false, false)
+	frames, carries := site.mac != "", barePackets
+	if frames {
+		carries = wholeFrames
+	}
+	up, down := open("u", carries, offload), open("d", carries, offload)
+	d.entry, d.beats = down, open("h", onlyHeartbeats, false)
 	if !frames {
 		// On the way in, this strips what a tunnel has left before the IP header. On the way back, it marks the packet as another host's.
-		d.entry = open("b", true, offload)
+		d.entry = open("b", wholeFrames, offload)
 	}
 	if err != nil {
 		return err

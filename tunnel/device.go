@@ -8,11 +8,11 @@ import (
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
-	"golang.zx2c4.com/wireguard/tun"
 )
 
 const (
 	devicePrefix = "cgw"
+	clonePath    = "/dev/net/tun"
 
 	// deviceQueue is how many packets may wait for the program: 25 ms of a gigabit without offloads.
 	deviceQueue = 2048
@@ -37,8 +37,9 @@ type device struct {
 	name    string
 	index   int
 	fd      int
-	frames  bool // it is in TAP mode
-	offload bool // each read and write has a virtio header
+	frames  bool  // it is in TAP mode
+	offload bool  // each read and write has a virtio header
+	bare    *bare // nil unless it carries a WAN's packets without link headers
 	hooks   []hook
 }
 
@@ -60,7 +61,7 @@ func CheckTUN() error {
 }
 
 func openClone() (int, error) {
-	fd, err := unix.Open("/dev/net/tun", unix.O_RDWR|unix.O_CLOEXEC, 0)
+	fd, err := unix.Open(clonePath, unix.O_RDWR|unix.O_CLOEXEC, 0)
 	if errors.Is(err, unix.EACCES) {
 		return 0, fmt.Errorf("/dev/net/tun: %w: run as root, or give it its usual mode with `chmod 666 /dev/net/tun`", err)
 	}
@@ -70,17 +71,32 @@ func openClone() (int, error) {
 	return fd, nil
 }
 
-func openDevice(name string, frames, offload bool) (dev *device, err error) {
-	dev = &device{name: name, frames: frames, offload: offload}
-	if offload && !frames {
-		dev.fd, err = createTUN(name)
-	} else {
-		dev.fd, err = createOwn(name, frames, offload)
-	}
+// cargo is what a device carries.
+type cargo int
+
+const (
+	onlyHeartbeats cargo = iota
+	barePackets
+	wholeFrames
+)
+
+func openDevice(name string, carries cargo, offload bool) (dev *device, err error) {
+	dev = &device{name: name, frames: carries == wholeFrames, offload: offload}
+	dev.fd, err = create(name, dev.frames, offload)
 	if errors.Is(err, unix.EBUSY) {
 		return nil, ErrBusy
 	} else if err != nil {
 		return nil, fmt.Errorf("creating %s: %w", name, err)
+	}
+	if carries == barePackets {
+		dev.bare, err = newBare(dev.fd)
+	} else if offload {
+		if err = agreeOffloads(dev.fd); err != nil {
+			dev.close()
+		}
+	}
+	if err != nil {
+		return nil, fmt.Errorf("setting up %s: %w; try offload = false", name, err)
 	}
 	if err := dev.configure(); err != nil {
 		dev.close()
@@ -89,36 +105,8 @@ func openDevice(name string, frames, offload bool) (dev *device, err error) {
 	return dev, nil
 }
 
-// createTUN has wireguard/tun make a device and agree its offloads with the kernel. The device lives on in a descriptor of our own,
-// since Go's poller watches the library's, and would wake a second thread for each packet.
-func createTUN(name string) (fd int, err error) {
-	if err := CheckTUN(); err != nil {
-		return 0, err
-	}
-	if _, err := netlink.LinkByName(name); err == nil { // the library would attach to one that exists
-		return 0, unix.EBUSY
-	}
-	made, err := tun.CreateTUN(name, deviceMTU)
-	if err != nil {
-		return 0, fmt.Errorf("%w; try offload = false", err)
-	}
-	go func() {
-		for range made.Events() { // its goroutines end only if these are read
-		}
-	}()
-	defer made.Close()
-	raw, err := made.File().SyscallConn()
-	if err != nil {
-		return 0, err
-	}
-	if failed := raw.Control(func(theirs uintptr) { fd, err = unix.FcntlInt(theirs, unix.F_DUPFD_CLOEXEC, 0) }); failed != nil {
-		return 0, failed
-	}
-	return fd, err
-}
-
-// createOwn makes the devices that wireguard/tun cannot: those in TAP mode, and those without offloads.
-func createOwn(name string, frames, offload bool) (int, error) {
+// create returns the descriptor of a new device.
+func create(name string, frames, offload bool) (int, error) {
 	request, err := unix.NewIfreq(name)
 	if err != nil {
 		return 0, err
@@ -135,20 +123,17 @@ func createOwn(name string, frames, offload bool) (int, error) {
 		flags |= unix.IFF_VNET_HDR
 	}
 	request.SetUint16(flags | unix.IFF_NO_PI | unix.IFF_TUN_EXCL)
-	err = unix.IoctlIfreq(fd, unix.TUNSETIFF, request)
-	if err == nil && offload {
-		err = agreeOffloads(fd)
-	}
-	if err != nil {
+	if err = unix.IoctlIfreq(fd, unix.TUNSETIFF, request); err != nil {
 		unix.Close(fd)
 	}
 	return fd, err
 }
 
+// agreeOffloads does for a device of frames what wireguard/tun does for a bare one.
 func agreeOffloads(fd int) error {
 	const tcp = unix.TUN_F_CSUM | unix.TUN_F_TSO4 | unix.TUN_F_TSO6
 	if err := unix.IoctlSetInt(fd, unix.TUNSETOFFLOAD, tcp); err != nil {
-		return fmt.Errorf("%w; try offload = false", err)
+		return err
 	}
 	_ = unix.IoctlSetInt(fd, unix.TUNSETOFFLOAD, tcp|unix.TUN_F_USO4|unix.TUN_F_USO6) // before Linux 6.2, UDP comes packet by packet
 	return nil
@@ -222,4 +207,10 @@ func (dev *device) overruns() (uint64, error) {
 	return link.Attrs().Statistics.TxDropped, nil
 }
 
-func (dev *device) close() { unix.Close(dev.fd) }
+func (dev *device) close() {
+	if dev.bare != nil {
+		dev.bare.close()
+	} else {
+		unix.Close(dev.fd)
+	}
+}

@@ -27,7 +27,7 @@ type Port struct {
 
 // newPort reads from one device and writes to another, usually the same.
 func newPort(s side, from, to, beats *device, answered *answered) *Port {
-	p := &Port{device: from, beats: beats, beat: heartbeatPacket(beats, s), buffer: make([]byte, readSize)}
+	p := &Port{device: from, beats: beats, beat: heartbeatPacket(beats, s)}
 	p.Writer = Writer{
 		virtio: to.offload, joinsTCP: to.offload, joinsUDP: to.offload && splitsUDPForTunnels(), answered: answered, download: s == downloadSide,
 		needsLink: to.frames,
@@ -38,7 +38,10 @@ func newPort(s side, from, to, beats *device, answered *answered) *Port {
 		},
 	}
 	if from.frames {
-		p.links = frame.NewBook()
+		p.links, p.buffer = frame.NewBook(), make([]byte, readSize)
+	}
+	if to.bare != nil && !to.offload {
+		p.writev = to.bare.writev
 	}
 	return p
 }
@@ -49,6 +52,9 @@ func (p *Port) FD() int { return p.device.fd }
 // Receive reads once, and reports whether the device had anything. It hands take the IP packets: several if the kernel had joined
 // them, and none for a frame that has none, which goes straight back. Take must copy what it keeps. An error costs one packet.
 func (p *Port) Receive(take func(*frame.Packet)) (read bool, err error) {
+	if p.device.bare != nil {
+		return p.receiveBare(take)
+	}
 	n, _, errno := unix.RawSyscall(unix.SYS_READ, uintptr(p.device.fd), uintptr(unsafe.Pointer(&p.buffer[0])), readSize)
 	if errno == unix.EAGAIN {
 		return false, nil
@@ -64,15 +70,25 @@ func (p *Port) Receive(take func(*frame.Packet)) (read bool, err error) {
 		return true, nil
 	}
 	link := &p.packet.Envelope.Link
-	if p.packet.Data = raw; p.device.frames {
-		var isIP bool
-		if p.packet.Data, isIP = link.Open(raw); !isIP {
-			return true, p.unopened(frame.ReadOffload(virtio[:], 0), raw)
-		}
-		p.links.Note(p.packet.Data, link)
+	var isIP bool
+	if p.packet.Data, isIP = link.Open(raw); !isIP {
+		return true, p.unopened(frame.ReadOffload(virtio[:], 0), raw)
 	}
+	p.links.Note(p.packet.Data, link)
 	offload := frame.ReadOffload(virtio[:], link.Size())
 	return true, offload.Split(&p.packet, take)
+}
+
+func (p *Port) receiveBare(take func(*frame.Packet)) (read bool, err error) {
+	segments, err := p.device.bare.read()
+	for n := range segments {
+		// The library has worked out each segment's checksum. A lone packet may have come with its own.
+		p.packet.Data, p.packet.Verified = p.device.bare.packet(n), segments > 1
+		if !p.isOwn(p.packet.Data) {
+			take(&p.packet)
+		}
+	}
+	return segments > 0, err
 }
 
 // isOwn recognises what the kernel or a DHCP client sends on any new device, which must not reach the WAN. The rules divert no multicast.

@@ -10,6 +10,9 @@ import (
 	"confucius-gw/shaper"
 )
 
+// The other loop holds the lock for some microseconds, which is less than a sleep and a wake-up cost. So a loop tries for about that long first.
+const lockSpins = 50_000
+
 // core is the engine and its lock. The packet loops wait for that lock, so nobody holds it across a system call.
 type core struct {
 	mu     sync.Mutex
@@ -26,6 +29,11 @@ func newCore(e *engine.Engine, wake func()) *core {
 }
 
 func (c *core) lock() *engine.Engine {
+	for range lockSpins {
+		if c.mu.TryLock() {
+			return c.engine
+		}
+	}
 	c.mu.Lock()
 	return c.engine
 }
