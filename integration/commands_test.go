@@ -140,8 +140,8 @@ func TestABuildWithoutTheLabSaysSoAndStillShapes(t *testing.T) {
 	need(t, "go")
 	h := newHome(t)
 	small := filepath.Join(publicDir(t), "confucius-gw")
-	onHost(t, "env", "CGO_ENABLED=0", "go", "build", "-tags", "nolab", "-o", small, "../cmd/confucius-gw")
-	if packages := onHost(t, "go", "list", "-deps", "-tags", "nolab", "../cmd/confucius-gw"); strings.Contains(packages, "lab/testbed") || strings.Contains(packages, "quic-go") {
+	onHost(t, "env", "CGO_ENABLED=0", "go", "build", "-tags", "nolab", "-o", small, "./cmd/confucius-gw")
+	if packages := onHost(t, "go", "list", "-deps", "-tags", "nolab", "./cmd/confucius-gw"); strings.Contains(packages, "lab/testbed") || strings.Contains(packages, "quic-go") {
 		t.Errorf("it is built from:\n%s", packages)
 	}
 	for _, command := range []string{"demo", "lab rrul"} {

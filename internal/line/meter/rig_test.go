@@ -36,6 +36,7 @@ type rig struct {
 	history [][2]Reading // of the last run
 	probes  []Probe
 	onProbe func(Probe)
+	nearHop int // one that answers from our side of the queue
 }
 
 func newRig() *rig {
@@ -166,6 +167,11 @@ func (r *rig) routers(own string, kind func(ttl int) byte) {
 			icmp[9] = byte(classify.ICMP)
 		} else {
 			icmp[6] = byte(classify.ICMPv6)
+		}
+		if p.TTL == r.nearHop {
+			r.see(Upload, raw)
+			r.after(ms, func() { r.see(Download, icmp) })
+			return
 		}
 		r.ask(raw, func() { r.reply(icmp) })
 	}

@@ -79,8 +79,9 @@ type Verdict struct {
 }
 
 // Step reads the meter, and returns the verdicts on the download and the upload. Call it every meter.Tick.
-func (l *Line) Step(now shaper.Instant) (verdicts [2]Verdict) {
-	readings := l.Meter.Read(now)
+func (l *Line) Step(now shaper.Instant) [2]Verdict { return l.judge(l.Meter.Read(now), now) }
+
+func (l *Line) judge(readings [2]meter.Reading, now shaper.Instant) (verdicts [2]Verdict) {
 	for i := range l.sides {
 		l.sides[i].excess.step(&readings[i], readings[i].Shared && readings[1-i].Busy, now)
 	}

@@ -61,11 +61,8 @@ func (p *Pacer) SetRate(rate shaper.Rate, now shaper.Instant) {
 func (p *Pacer) Arrived(packet *sched.Packet, now shaper.Instant) {
 	p.budget.arrived(packet.Wire, now)
 	if f := p.flows.Of(packet.Conn); f != nil {
-		was := f.sending
 		p.company.saw(f, now)
-		if f.arrived(packet, &p.download, now); f.sending != was {
-			p.turns.reconsider(f)
-		}
+		f.arrived(packet, &p.download, now)
 	} else {
 		p.company.saw(nil, now)
 		p.budget.unfollowed(packet.Wire, now)

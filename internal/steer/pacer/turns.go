@@ -159,14 +159,6 @@ func (t *turns) deviceOf(p *sched.Packet) *device {
 	return d
 }
 
-// reconsider moves a flow whose server has started or stopped sending to the right line.
-func (t *turns) reconsider(f *flow) {
-	if q := &f.queue; q.first != nil {
-		q.line.leave(f)
-		q.device.enter(f, q.joined)
-	}
-}
-
 // next returns the flow whose turn it is. It must not be called when empty.
 func (t *turns) next(now shaper.Instant) *flow {
 	least := t.least()

@@ -1,0 +1,58 @@
+package meter
+
+import (
+	"net/netip"
+	"testing"
+	"time"
+)
+
+func TestWhatCannotSeeTheQueueDoesNotOutvoteWhatCan(t *testing.T) {
+	for name, blind := range map[string]func(*rig){
+		"a clock of microseconds": func(r *rig) {
+			r.talk(toServer(1), func() uint32 { return r.millis() * 1000 }, 1448, func() bool { return true })
+		},
+		"a second router in the home": func(r *rig) {
+			r.routers("203.0.113.2:50000", expired4)
+			r.nearHop = firstHop
+		},
+	} {
+		r := newRig()
+		r.download(toServer(0))
+		blind(r)
+		r.run(3 * time.Second)
+		r.fill(Download, 100*ms)
+		if r.run(time.Second); r.latest[Download].Delay < 95*ms {
+			t.Errorf("beside %s, 100 ms of queue reads %+v", name, r.latest[Download])
+		}
+	}
+}
+
+func TestServersOfLongAgoLeaveRoomForANewOne(t *testing.T) {
+	r := newRig()
+	for server := range maxServers {
+		r.after(time.Duration(5*server)*ms, func() { r.handshake(toServer(server)) })
+	}
+	r.run(10 * time.Second)
+	fresh := toServer(0)
+	fresh.Dst = netip.MustParseAddrPort("192.0.2.1:443")
+	r.every(100*ms, func() { r.handshake(fresh) })
+	if r.run(2 * time.Second); !r.latest[Download].Known {
+		t.Error("it gives no samples")
+	}
+}
+
+func TestAFullUploadQueueIsNotTakenForALongerRoute(t *testing.T) {
+	r, spacing := newRig(), uint32(2)
+	r.every(20*ms, func() { r.handshake(toServer(0)) })
+	r.every(ms, func() {
+		if r.see(Upload, toServer(9).Sized(1500)); r.millis()%spacing == 0 {
+			r.see(Download, toServer(9).Reverse().Sized(1500))
+		}
+	})
+	r.run(2 * time.Second)
+	r.queue[Upload] = 200 * ms              // and as it overflows it stays just so
+	r.after(800*ms, func() { spacing = 3 }) // whatever the download carries
+	if r.run(4 * time.Second); r.latest[Upload].Delay < 195*ms {
+		t.Errorf("it reads %+v", r.latest[Upload])
+	}
+}

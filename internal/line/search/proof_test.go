@@ -1,0 +1,141 @@
+package search
+
+import (
+	"testing"
+	"time"
+
+	"confucius-gw/conf"
+	"confucius-gw/internal/line/meter"
+	"confucius-gw/shaper"
+)
+
+const start = shaper.Instant(time.Hour)
+
+// believing returns a search that holds under a capacity of 50 Mbit/s.
+func believing(trust trust) search {
+	s := search{min: 256 * shaper.Kbit}
+	s.hold(50*mbit, start)
+	s.trust, s.best = trust, 50*mbit
+	return s
+}
+
+func loaded(carried shaper.Rate, level meter.Level, delay time.Duration) meter.Reading {
+	return meter.Reading{Load: carried, Carried: carried, Busy: true, Known: true, Level: level, Delay: delay}
+}
+
+func TestAQueueThatIsExpectedNeedsLessProofAndASurpriseMore(t *testing.T) {
+	for name, c := range map[string]struct {
+		trust   trust
+		raising bool
+		reading meter.Reading
+		cuts    bool
+	}{
+		"a first delay on a line that keeps changing": {changing, false, loaded(30*mbit, meter.Delayed, 15*ms), true},
+		"the same on one that is new":                 {unproven, false, loaded(30*mbit, meter.Delayed, 15*ms), false},
+		"a stir at the known capacity":                {steady, true, loaded(50*mbit, meter.Stirring, 6*ms), true},
+		"a stir far below it":                         {steady, true, loaded(42*mbit, meter.Stirring, 6*ms), false},
+		"a short queue far below a steady capacity":   {steady, false, loaded(30*mbit, meter.Standing, 15*ms), false},
+		"a long one": {steady, false, loaded(30*mbit, meter.Standing, 40*ms), true},
+	} {
+		s := believing(c.trust)
+		if c.raising {
+			s.enter(raising, 52*mbit, start)
+		}
+		if s.step(&c.reading, false, start.Add(meter.Tick)); (s.state == draining) != c.cuts {
+			t.Errorf("%s: it is %v", name, s.state)
+		}
+	}
+}
+
+func TestAnUploadsRateDoesNotRunAwayFromWhatTheLineCarries(t *testing.T) {
+	// The modem takes all that is sent, and the samples that will show its queue are still in that queue.
+	s := believing(settled)
+	for now := start; now < start.Add(4*time.Second); now = now.Add(meter.Tick) {
+		r := loaded(min(s.rate, 50*mbit), meter.Calm, 0)
+		r.Load = s.rate
+		if s.step(&r, false, now); s.rate > 65*mbit {
+			t.Fatalf("the rate is %v", s.rate)
+		}
+	}
+}
+
+func TestAQueueAtOurOwnRateIsNoProofOfACapacity(t *testing.T) {
+	// Only our own rate was carried, so the line may well be faster and the delay somebody else's.
+	s := believing(settled)
+	s.hold(20*mbit, start)
+	s.best, s.trust = 20*mbit, unproven
+	for i, r := range []meter.Reading{loaded(19*mbit, meter.Standing, 40*ms), loaded(17*mbit, meter.Calm, 0)} {
+		s.step(&r, false, start.Add(time.Duration(i+1)*meter.Tick))
+	}
+	if s.lastSettled != 0 || s.trust >= unproven {
+		t.Errorf("it has settled on %v, with trust %d", s.lastSettled, s.trust)
+	}
+}
+
+func TestACutIsGentleOnAPageAndDeepensForLoadThatLasts(t *testing.T) {
+	w := newWorld(20 * mbit)
+	w.demand = 100 * mbit // a second of queue, at once
+	if w.run(300 * ms); w.lowest < 16*mbit {
+		t.Errorf("at first the rate fell to %v", w.lowest)
+	}
+	w.queue = time.Second
+	if w.run(3500 * ms); w.queue > 50*ms {
+		t.Errorf("%v of queue are left", w.queue)
+	}
+}
+
+// bothWays is a line whose delay is seen only in round trips.
+type bothWays struct {
+	*Line
+	now shaper.Instant
+}
+
+func newBothWays() *bothWays {
+	l, cfg := New(), conf.Default()
+	l.Configure(&cfg)
+	l.Restart([2]shaper.Rate{50 * mbit, 10 * mbit}, start)
+	return &bothWays{l, start}
+}
+
+func (b *bothWays) run(d time.Duration, down, up shaper.Rate, delay time.Duration) {
+	for end := b.now.Add(d); b.now < end; {
+		b.now = b.now.Add(meter.Tick)
+		var readings [2]meter.Reading
+		for i, load := range []shaper.Rate{down, up} {
+			readings[i] = loaded(load, meter.Calm, delay)
+			if readings[i].Shared, readings[i].Busy = true, load > 0; delay > 0 {
+				readings[i].Level = meter.Standing
+			}
+		}
+		b.judge(readings, b.now)
+	}
+}
+
+func (b *bothWays) states() [2]state { return [2]state{b.sides[0].state, b.sides[1].state} }
+
+func TestADelayIsPutDownToTheDirectionWhoseLoadHasRisen(t *testing.T) {
+	b := newBothWays()
+	b.run(10*time.Second, 20*mbit, 0, 0)
+	if b.run(time.Second, 20*mbit, 8*mbit, 60*ms); b.states() != [2]state{holding, draining} {
+		t.Errorf("the download is %v, and the upload %v", b.states()[0], b.states()[1])
+	}
+	if b.run(benefitOfDoubt, 20*mbit, 8*mbit, 70*ms); b.states()[0] != draining {
+		t.Error("the download is cleared however long the delay lasts")
+	}
+}
+
+func TestWhileEitherDirectionMayHaveTheQueueNeitherIsTakenToHaveSlowed(t *testing.T) {
+	b := newBothWays()
+	b.run(10*time.Second, 20*mbit, 4*mbit, 0)
+	if b.run(500*ms, 20*mbit, 4*mbit, 60*ms); b.sides[0].rate < 35*mbit || b.sides[1].rate < 7*mbit {
+		t.Errorf("the rates are %v and %v", b.sides[0].rate, b.sides[1].rate)
+	}
+}
+
+func TestBusyDirectionsTakeTurnsToRaise(t *testing.T) {
+	b := newBothWays()
+	b.run(300*ms, 46*mbit, 2*mbit, 0)
+	if b.run(500*ms, 55*mbit, 9*mbit, 0); b.states() != [2]state{raising, holding} {
+		t.Errorf("the download is %v, and the upload %v", b.states()[0], b.states()[1])
+	}
+}
