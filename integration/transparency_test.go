@@ -170,7 +170,7 @@ func (h *home) udpPair() (client net.PacketConn, send func([]byte)) {
 }
 
 // wantDatagrams does not check their order: the kernel's per-CPU queues can swap two packets on a busy
-// machine, with or without the gateway. The pipeline's own tests check order.
+// machine, with or without the gateway. The engine's own tests check order.
 func wantDatagrams(t *testing.T, client net.PacketConn, n int) {
 	t.Helper()
 	must(t, client.SetReadDeadline(time.Now().Add(patience)))

@@ -113,3 +113,38 @@ func TestBLUEDecaysWhileAFlowIsIdle(t *testing.T) {
 		t.Errorf("BLUE dropped %d of the flood, and %d of 50 packets long after it", flooded, s.drops)
 	}
 }
+
+func TestCoDelSparesWhatALossWouldCostMost(t *testing.T) {
+	for name, c := range map[string]struct {
+		rate         shaper.Rate // of the link
+		source       source
+		before, span time.Duration
+		spared       bool
+	}{
+		"a flow's first 48 KiB, however long they take": {200 * shaper.Kbit, source{window: 10, tcp: true}, 0, 1900 * ms, true},
+		"more of them":                                   {200 * shaper.Kbit, source{window: 10, tcp: true}, 1900 * ms, 2 * time.Second, false},
+		"up to 256 KiB in its first second":              {2 * mbit, source{window: 30, tcp: true}, 0, 950 * ms, true},
+		"more in that second":                            {5 * mbit, source{window: 60, tcp: true}, 0, 950 * ms, false},
+		"a flow whose feedback is held":                  {5 * mbit, source{window: 60, held: true}, time.Second, 2 * time.Second, true},
+		"but not in TCP, which repairs a loss from that": {5 * mbit, source{window: 60, held: true, tcp: true}, time.Second, 2 * time.Second, false},
+	} {
+		cfg := config(Confucius)
+		if c.rate < mbit {
+			cfg.RTT = 10 * ms // or ten intervals would outlast those bytes
+		}
+		l := newLink(cfg, c.rate)
+		s := l.add(1, c.source)[0]
+		l.run(c.before)
+		if l.run(c.span); (s.drops == 0) != c.spared {
+			t.Errorf("%s: %d drops", name, s.drops)
+		}
+	}
+}
+
+func TestCoDelSparesAWindowOfTwoPackets(t *testing.T) {
+	l := newLink(config(FQ), 5*mbit)
+	small := l.add(40, source{window: 2}) // each packet waits for two rounds, 200 ms
+	if l.run(5 * time.Second); small[0].drops > 0 {
+		t.Errorf("%d drops", small[0].drops)
+	}
+}

@@ -14,7 +14,7 @@ import (
 )
 
 // audit counts everything afresh and compares it with the running totals.
-func audit(t *rapid.T, s *Scheduler, bounded bool) {
+func audit(t *rapid.T, s *Scheduler, bounded bool, now shaper.Instant) {
 	buffers, queues, parked := map[*buffer]buffer{}, map[*limiter]int{}, map[*limiter]int{}
 	all := 0
 	for _, tin := range s.tins {
@@ -71,6 +71,11 @@ func audit(t *rapid.T, s *Scheduler, bounded bool) {
 		balances(&l.buffer)
 		if waiting += one(l.parked > 0); l.queues != queues[l] || l.parked != parked[l] {
 			t.Fatalf("a limiter has %d queues and %d parked; its flows %d and %d", l.queues, l.parked, queues[l], parked[l])
+		}
+	}
+	for _, w := range s.limiters.waiting {
+		if due := w.item.clock.Next(); w.rank != int64(due) && due > now {
+			t.Fatalf("a limiter that is due at %d waits for %d", due, w.rank)
 		}
 	}
 	if all != s.queued || waiting != len(s.limiters.waiting) {
@@ -151,12 +156,12 @@ func TestEverythingBalancesAndNoFlowIsReordered(t *testing.T) {
 					t.Fatal("packets are queued, but none leaves")
 				}
 			}
-			if audit(t, s, !limits); in != out+uint64(s.Len()) {
+			if audit(t, s, !limits, now); in != out+uint64(s.Len()) {
 				t.Fatalf("%d in, %d out, %d queued", in, out, s.Len())
 			}
 		}
 		s.Drain(now, send)
-		if audit(t, s, !limits); in != out {
+		if audit(t, s, !limits, now); in != out {
 			t.Fatalf("%d in, %d out", in, out)
 		}
 	})

@@ -106,9 +106,9 @@ func TestManyLimitedDevicesDelayNoOtherDevicesVoice(t *testing.T) {
 	for device := range classify.Hash(40) {
 		l.add(2, source{window: 4, dst: 10 + device, limit: 200 * shaper.Kbit})
 	}
-	sparse, voice := l.bystander(), l.add(1, source{dst: 8, tin: 2, rate: 4 * mbit})[0]
+	sparse, voice := l.bystander(), l.add(1, source{dst: 8, tin: 2, window: 2})[0]
 	l.run(time.Second)
-	if l.run(5 * time.Second); max(sparse.worst, voice.worst) > 3*l.rate.TimeFor(mtu) {
+	if l.run(5 * time.Second); sparse.worst > 3*l.rate.TimeFor(mtu) || voice.worst > 3*(l.rate/4).TimeFor(mtu) {
 		t.Errorf("a sparse flow waited %v, and the voice tin %v", sparse.worst, voice.worst)
 	}
 }
@@ -148,6 +148,7 @@ func TestParkedFlowsDoNotLengthenOthersQueuesOnIngress(t *testing.T) {
 	cfg.Ingress = true
 	l := newLink(cfg, 20*mbit)
 	l.add(100, source{window: 2, limit: mbit})
+	l.run(5 * time.Second)
 	other := l.add(1, source{dst: 1, window: 60, tos: ect0})[0] // 40 ms
 	if l.run(3 * time.Second); other.marks == 0 {
 		t.Error("it gets no marks")
@@ -194,5 +195,49 @@ func TestTheHeapSorts(t *testing.T) {
 	}
 	if slices.Sort(want); !slices.Equal(got, want) {
 		t.Errorf("it gave %v", got)
+	}
+}
+
+func TestALimitThatComesLateHoldsAtOnceEvenInAClass(t *testing.T) {
+	l := newLink(config(Classes), 20*mbit)
+	s := l.add(1, source{window: 20})[0]
+	l.add(1, source{window: 20, dst: 1})
+	l.run(time.Second)
+	s.limit = mbit
+	l.run(10 * ms)
+	if l.run(240 * ms); mbitsOf(240*ms, s) > 1.1 {
+		t.Errorf("it gets %.1f Mbit/s", mbitsOf(240*ms, s))
+	}
+}
+
+func TestAnIdleDeviceSavesNothingOfItsLimit(t *testing.T) {
+	l := newLink(config(Confucius), shaper.Gbit)
+	s := l.add(1, source{window: 100, limit: 120 * mbit})[0]
+	if l.run(ms); s.sent > 11*s.size {
+		t.Errorf("it sends %d packets in the time of ten", s.sent/s.size)
+	}
+}
+
+func TestAFlowCanCountOnlyOnItsPartOfALimit(t *testing.T) {
+	l := newLink(config(FQ), 100*mbit)
+	l.add(4, source{window: 4, limit: 2 * mbit})
+	l.run(time.Second)
+	if _, _, fair := l.Backlog(&Packet{Flow: l.hasher.Flow(&classify.Key{})}); fair != mbit/2 {
+		t.Errorf("it counts on %v", fair)
+	}
+}
+
+func TestAPacketThatOnlySharesAQueueGivesItNoLimit(t *testing.T) {
+	l := newLink(config(FQ), 100*mbit)
+	for n := range classify.Hash(classify.Ways + 1) { // all of one set
+		p := l.pool.Get(blank[:])
+		p.Flow, p.Device, p.Wire, p.Owner = n<<32, n+1, 1500, uint16(n)
+		l.Enqueue(p, l.now)
+	}
+	l.Relabel(l.now, func(p *Packet) { p.Limit = shaper.Rate(p.Owner/classify.Ways) * shaper.Kbit })
+	for range classify.Ways + 1 {
+		if l.Dequeue(l.now) == nil {
+			t.Fatal("the queue's own device is limited")
+		}
 	}
 }

@@ -30,6 +30,8 @@ type source struct {
 	window   int
 	limit    shaper.Rate // of its device
 	tcp      bool
+	held     bool // its feedback, by Zhuge
+	fin      bool
 	header   []byte // of its UDP payload
 
 	next          shaper.Instant
@@ -74,7 +76,7 @@ func (l *link) add(n int, s source) []*source {
 	return l.sources[len(l.sources)-n:]
 }
 
-const tcpHeaders, udpHeaders = 40, 28
+const tcpHeaders, udpHeaders, tcpFlagsAt = 40, 28, 33
 
 // What UDP payloads begin with.
 var (
@@ -90,12 +92,15 @@ func (l *link) offer(i int) {
 	p.Info = classify.Info{Key: classify.Key{SrcPort: uint16(i)}, Version: 4, TOS: s.tos}
 	if s.tcp {
 		p.Info.Protocol, p.Info.Transport, p.Info.Payload, p.Info.Length = classify.TCP, 20, tcpHeaders, int32(s.size)
+		if s.fin {
+			p.Data[tcpFlagsAt] = 1
+		}
 	}
 	if s.header != nil {
 		p.Info.Protocol, p.Info.Transport, p.Info.Payload = classify.UDP, 20, udpHeaders
 		copy(p.Data[udpHeaders:], s.header)
 	}
-	p.Device, p.Limit = 8*s.dst, s.limit
+	p.Device, p.Limit, p.Held = 8*s.dst, s.limit, s.held
 	p.Wire, p.Flow, p.Src, p.Dst, p.Tin, p.Owner = s.size, l.hasher.Flow(&p.Info.Key), 8*s.src, 8*s.dst, s.tin, uint16(i)
 	s.queued++
 	l.Enqueue(p, l.now)

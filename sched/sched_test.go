@@ -229,3 +229,28 @@ func TestClassesSortByOccupancy(t *testing.T) {
 		t.Errorf("after one has calmed down, classes are %v", classes())
 	}
 }
+
+func TestANewFlowIsCompleteAtItsFIN(t *testing.T) {
+	l := newLink(paper(), 100*shaper.Mbit)
+	l.add(1, source{window: 4})
+	l.run(time.Second)
+	s := l.add(2, source{window: 2, tcp: true})[0]
+	l.run(20 * ms)
+	s.window, s.fin = 0, true
+	l.offer(1)
+	if l.run(10 * ms); l.tins[0].ramp.young != 1 {
+		t.Errorf("%d flows ramp", l.tins[0].ramp.young)
+	}
+}
+
+func TestACrowdOfTinyWeightsDoesNotComeDueAtOnce(t *testing.T) {
+	cfg := config(FQ)
+	cfg.RTT = time.Hour
+	l := newLink(cfg, 20*shaper.Mbit)
+	other := l.add(1, source{window: 1, dst: 1})[0]
+	l.add(500, source{window: 2})
+	l.run(2 * time.Second)
+	if l.run(5 * time.Second); other.worst > 20*ms {
+		t.Errorf("another device waited %v", other.worst)
+	}
+}

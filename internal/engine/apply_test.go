@@ -192,3 +192,14 @@ func TestADeviceStaysOneRowWithItsTotalsWhateverItIsCalled(t *testing.T) {
 		before = d
 	}
 }
+
+func TestANewRuleReachesTheRequestsThatAreHeld(t *testing.T) {
+	l := newLine(t, paced)
+	l.ask(0)
+	l.up.apply(paced + "[[rule]]\nports = 443\ntin = 'bulk'")
+	tins := map[string]int{}
+	l.up.sent = func(p *sched.Packet) { tins[l.up.TinOf(p)]++ }
+	if l.run(3 * time.Second); len(tins) != 1 || tins["bulk"] == 0 {
+		t.Errorf("they left in %v", tins)
+	}
+}

@@ -82,7 +82,7 @@ func (e *Engine) readAnswers() {
 	for range len(e.Lookup.Answers) {
 		a := <-e.Lookup.Answers
 		c := e.conns.Find(a.Flow)
-		if c == nil || a.NAT != e.policy.LooksBehindNAT() {
+		if c == nil {
 			continue
 		}
 		if a.LAN.IsValid() {

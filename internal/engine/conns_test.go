@@ -120,8 +120,9 @@ func (n *natted) names() (names []string) {
 }
 
 func TestEachDirectionLooksBehindNATOnlyIfItIsToldTo(t *testing.T) {
-	n := newNatted(t, "")
+	n := newNatted(t, "[upload]\nnat = false\n[download]\nnat = false")
 	n.mac = [6]byte{2, 1}
+	n.talk(50 * ms)
 	for _, c := range []struct {
 		text    string
 		weights [2]float32

@@ -103,7 +103,7 @@ func (e *Engine) admit(d track.Direction, p *sched.Packet, now shaper.Instant) (
 		return e.label(p), false
 	}
 	p.Conn = c
-	if e.Lookup != nil && (c.Device == nil || now >= c.AskAt) {
+	if e.Lookup != nil && (now >= c.AskAt || len(e.Lookup.Answers) > 0) {
 		e.lookUp(c, now)
 	}
 	answers = c.Arrived(d, &p.Body, p.Data, now)

@@ -4,7 +4,9 @@ import (
 	"bytes"
 	"encoding/binary"
 	"fmt"
+	"maps"
 	"net/netip"
+	"slices"
 	"testing"
 	"time"
 
@@ -257,4 +259,87 @@ func FuzzBothDirections(f *testing.F) {
 			t.Fatalf("%d of 6 packets came out", e.sides[Download].sentPackets)
 		}
 	})
+}
+
+func TestALineThatCapsLeaveIdleSavesUpNoBurst(t *testing.T) {
+	const line, size = 120 * shaper.Mbit, 1500
+	for name, load := range map[string]func(*rig){
+		"another device's burst": func(r *rig) {
+			r.offer(to(1, 1).Sized(size))
+			r.offer(to(1, 1).Sized(size))
+			r.run(10 * ms)
+			for range 100 {
+				r.offer(to(100, 1).Sized(size))
+			}
+		},
+		"capped devices that are due together": func(r *rig) {
+			for n := range 2 * mostDevices {
+				r.offer(to(n/2, 1).Sized(size))
+			}
+			r.run(10 * ms)
+			r.apply("rtt = '10ms'\n[download]\nrate = '120Mbit'\n" + capped("101kbit"))
+		},
+	} {
+		r := newRig(t, "rtt = '10ms'\n[download]\nrate = '120Mbit'\n"+capped("100kbit"), Download) // for short batches
+		load(r)
+		together := map[shaper.Instant]shaper.Bytes{}
+		r.sent = func(p *sched.Packet) { together[r.now] += p.Wire }
+		r.run(time.Second)
+		if most := slices.Max(slices.Collect(maps.Values(together))); most > line.BytesIn(Batch)+2*size {
+			t.Errorf("%s: %d bytes left at once", name, most)
+		}
+	}
+}
+
+func TestWhatIsOwedAtASlowRateDoesNotHoldUpAFastOne(t *testing.T) {
+	r, sent := newRig(t, "[download]\nrate = '16kbit'", Download), 0
+	r.sent = func(*sched.Packet) { sent++ }
+	r.offer(to(1, 1).Sized(1500))
+	r.offer(to(1, 1).Sized(1500))
+	r.run(ms)
+	r.apply("[download]\nrate = '100Mbit'")
+	if r.run(ms); sent != 2 {
+		t.Errorf("%d packets have left", sent)
+	}
+}
+
+func TestZhugeForetellsAWaitForACap(t *testing.T) {
+	r := newRig(t, "rtt = '3600s'\n[download]\nrate = '1Gbit'\n[zhuge]\nhosts = '192.168.1.1'\n"+capped("1Mbit"), Download)
+	var last sched.Packet
+	r.sent = func(p *sched.Packet) { last = *p }
+	for range 2 {
+		for range 20 {
+			r.offer(to(1, 1).Sized(1250))
+		}
+		r.run(0) // the first leaves at once, which says nothing of the rate
+	}
+	r.run(time.Second)
+	wantNear(t, "the last packet's forecast in ms", last.Foretold.Sub(last.Arrived).Seconds()*1000, 390, 0.05)
+}
+
+func TestAQueueForAWholeDeviceIsNoStreamForTheCallInIt(t *testing.T) {
+	h := newHome(t, "isolation = 'dsthost'")
+	h.send(Download, 4, func(int) []byte { return callTo(10).TCP(layers.TCP{ACK: true}, make([]byte, 1400)) })
+	h.send(Download, 4, video)
+	if s := h.run(3); s.Download.Flows[0].State == "stream" || len(s.Calls) != 1 {
+		t.Errorf("the queue is %+v, and the calls are %+v", s.Download.Flows, s.Calls)
+	}
+}
+
+func TestFeedbackThatIsOverdueIsNotOvertaken(t *testing.T) {
+	down, flow := newRig(t, "rtt = '3600s'\n[download]\nrate = '1Mbit'\n[zhuge]\nhosts = '192.168.1.1'", Download), to(1, 1)
+	up := down.other()
+	var acks []uint32
+	up.sent = func(p *sched.Packet) { acks = append(acks, binary.BigEndian.Uint32(p.Data[28:])) }
+	for n := range uint32(51) {
+		if n == 50 { // the loop wakes late, and reads before it writes
+			up.now = up.now.Add(2 * zhuge.MaxHold)
+		} else {
+			down.offer(flow.TCP(layers.TCP{ACK: true}, make([]byte, 1400)))
+		}
+		up.offer(flow.Reverse().TCP(layers.TCP{ACK: true, Ack: n}, nil))
+	}
+	if up.run(ms); len(acks) != 51 || !slices.IsSorted(acks) {
+		t.Errorf("they left as %v", acks)
+	}
 }

@@ -17,9 +17,6 @@ type Step struct {
 
 // Tick measures the line, and moves the rates that are on auto. Call it every meter.Tick.
 func (e *Engine) Tick(now shaper.Instant) (s Step) {
-	if e.Lookup != nil {
-		e.readAnswers()
-	}
 	s.Verdicts = e.line.Step(now)
 	for _, d := range track.Directions {
 		if v := &s.Verdicts[d]; v.Changed {

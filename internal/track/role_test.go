@@ -148,6 +148,13 @@ func TestACallThatSuffersLosesItsReserveButStaysACall(t *testing.T) {
 	}
 }
 
+func TestFullPacketsOfRTPAreNoSignOfATransferEvenOnQUICsPort(t *testing.T) {
+	w := newWire("198.51.100.1:443")
+	if w.run(time.Second, udp(up, 4, 1300, rtp), udp(up, 900, 50, quic)); !w.conn.Streams(up) {
+		t.Error("it has no reserve")
+	}
+}
+
 func TestAConversationEndsWithItsConnection(t *testing.T) {
 	w := newWire("198.51.100.1:443")
 	w.run(time.Second, tcp(up, 50, 40))

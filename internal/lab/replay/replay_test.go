@@ -2,6 +2,7 @@ package replay
 
 import (
 	"bytes"
+	"fmt"
 	"os"
 	"slices"
 	"strings"
@@ -176,4 +177,39 @@ func FuzzCapture(f *testing.F) {
 			return nil
 		})
 	})
+}
+
+func TestItShowsRolesAndPacing(t *testing.T) {
+	var capture bytes.Buffer
+	w, now := pcapgo.NewWriter(&capture), time.Unix(1, 0)
+	_ = w.WriteFileHeader(maxFrame, layers.LinkTypeRaw)
+	add := func(after time.Duration, packet []byte) {
+		now = now.Add(after)
+		_ = w.WritePacket(gopacket.CaptureInfo{Timestamp: now, CaptureLength: len(packet), Length: len(packet)}, packet)
+	}
+	call := testkit.Between("192.168.1.5:1", "198.51.100.1:3478")
+	for range 200 {
+		add(5*time.Millisecond, call.UDP(append([]byte{0x80}, make([]byte, 500)...)))
+	}
+	page := func(after time.Duration, packet func(testkit.Flow) []byte) {
+		now = now.Add(after)
+		for port := range 20 {
+			add(0, packet(testkit.Between(fmt.Sprint("192.168.1.6:", 100+port), "198.51.100.1:443")))
+		}
+	}
+	page(0, func(f testkit.Flow) []byte { return f.TCP(layers.TCP{SYN: true}, nil) })
+	page(40*time.Millisecond, func(f testkit.Flow) []byte { return f.Reverse().TCP(layers.TCP{SYN: true, ACK: true, Ack: 1}, nil) })
+	page(time.Millisecond, func(f testkit.Flow) []byte { return f.TCP(layers.TCP{ACK: true, Seq: 1}, []byte("GET")) })
+
+	for text, paced := range map[string]bool{"": true, "pace_requests = false": false} {
+		result, err := Run(bytes.NewReader(capture.Bytes()), config(t, "[download]\nrate = '20Mbit'\n"+text), Options{})
+		if err != nil {
+			t.Fatal(err)
+		}
+		held := slices.ContainsFunc(result.Flows, func(f *Flow) bool { return f.Held == 1 && f.MaxHeldMS > 100 && f.MaxDelayMS >= f.MaxHeldMS })
+		var table strings.Builder
+		if err := result.WriteTable(&table); err != nil || held != paced || result.Flows[0].Role != "call" || result.Flows[0].Held > 0 || !strings.Contains(table.String(), " call ") {
+			t.Errorf("with %q, error %v:\n%s", text, err, &table)
+		}
+	}
 }

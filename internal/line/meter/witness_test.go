@@ -2,8 +2,11 @@ package meter
 
 import (
 	"net/netip"
+	"slices"
 	"testing"
 	"time"
+
+	"confucius-gw/internal/track"
 )
 
 func TestWhatCannotSeeTheQueueDoesNotOutvoteWhatCan(t *testing.T) {
@@ -21,8 +24,10 @@ func TestWhatCannotSeeTheQueueDoesNotOutvoteWhatCan(t *testing.T) {
 		blind(r)
 		r.run(3 * time.Second)
 		r.fill(Download, 100*ms)
-		if r.run(time.Second); r.latest[Download].Delay < 95*ms {
-			t.Errorf("beside %s, 100 ms of queue reads %+v", name, r.latest[Download])
+		r.run(time.Second)
+		r.run(time.Second)
+		if at := slices.IndexFunc(r.history, func(both [2]Reading) bool { return both[Download].Delay < 95*ms }); at >= 0 {
+			t.Errorf("beside %s, 100 ms of queue reads %+v", name, r.history[at][Download])
 		}
 	}
 }
@@ -54,5 +59,22 @@ func TestAFullUploadQueueIsNotTakenForALongerRoute(t *testing.T) {
 	r.after(800*ms, func() { spacing = 3 }) // whatever the download carries
 	if r.run(4 * time.Second); r.latest[Upload].Delay < 195*ms {
 		t.Errorf("it reads %+v", r.latest[Upload])
+	}
+}
+
+func TestASampleIsNotGivenToTheConnectionThatTookItsRecord(t *testing.T) {
+	r := newRig()
+	r.handshake(toServer(0))
+	r.after(trip+ms, func() { // within the same tick
+		flood := toServer(1).Reverse().Sized(28)
+		r.now++ // so that the handshake is the oldest
+		for port := range 2 * track.MaxConns {
+			flood[20], flood[21] = byte(port>>8), byte(port)
+			r.see(Download, flood)
+		}
+		r.now--
+	})
+	if r.run(Tick); len(r.panel.servers) > 0 {
+		t.Errorf("it has a round trip of %v", r.panel.servers)
 	}
 }

@@ -214,3 +214,14 @@ func TestSRTPIsLeftAlone(t *testing.T) {
 		}
 	}
 }
+
+func TestACallThatHasPausedIsStillReportedOn(t *testing.T) {
+	h, feedback := call(t)
+	h.Feedback(packet(down.Reverse().UDP(feedback), start), start)
+	p := packet(media(0), start)
+	p.Conn.Role = track.Unknown
+	h.Foretell(p, Queue{}, start)
+	if h.Departed(p, start); len(h.Reports(h.Due())) != 1 {
+		t.Error("its first packet is not reported, though the client's reports are taken out")
+	}
+}
