@@ -1,6 +1,7 @@
 package sched
 
 import (
+	"cmp"
 	"testing"
 	"time"
 
@@ -116,23 +117,22 @@ func TestBLUEDecaysWhileAFlowIsIdle(t *testing.T) {
 
 func TestCoDelSparesWhatALossWouldCostMost(t *testing.T) {
 	for name, c := range map[string]struct {
-		rate         shaper.Rate // of the link
+		rate         shaper.Rate // of the link; or with 0, a hundredth of 20 Mbit/s
 		source       source
 		before, span time.Duration
 		spared       bool
 	}{
-		"a flow's first 48 KiB, however long they take": {200 * shaper.Kbit, source{window: 10, tcp: true}, 0, 1900 * ms, true},
-		"more of them":                                   {200 * shaper.Kbit, source{window: 10, tcp: true}, 1900 * ms, 2 * time.Second, false},
+		"a flow's first 48 KiB, however long they take": {0, source{window: 10, tcp: true}, 0, 1900 * ms, true},
+		"more of them":                                   {0, source{window: 10, tcp: true}, 1900 * ms, 2 * time.Second, false},
 		"up to 256 KiB in its first second":              {2 * mbit, source{window: 30, tcp: true}, 0, 950 * ms, true},
 		"more in that second":                            {5 * mbit, source{window: 60, tcp: true}, 0, 950 * ms, false},
 		"a flow whose feedback is held":                  {5 * mbit, source{window: 60, held: true}, time.Second, 2 * time.Second, true},
 		"but not in TCP, which repairs a loss from that": {5 * mbit, source{window: 60, held: true, tcp: true}, time.Second, 2 * time.Second, false},
 	} {
-		cfg := config(Confucius)
-		if c.rate < mbit {
-			cfg.RTT = 10 * ms // or ten intervals would outlast those bytes
+		l := newLink(config(Confucius), cmp.Or(c.rate, 20*mbit))
+		if c.rate == 0 {
+			l.add(99, source{window: 2})
 		}
-		l := newLink(cfg, c.rate)
 		s := l.add(1, c.source)[0]
 		l.run(c.before)
 		if l.run(c.span); (s.drops == 0) != c.spared {

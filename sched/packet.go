@@ -88,8 +88,9 @@ func (pool *Pool) Get(raw []byte) *Packet {
 		pool.spare -= p.memory()
 	}
 	data := p.Data[:0]
-	*p = Packet{}
-	p.Data, p.Weight = append(data, raw...), 1
+	data = append(data, raw...)
+	*p = Packet{} // and no literal, which would be built apart and copied
+	p.Data, p.Weight = data, 1
 	return p
 }
 

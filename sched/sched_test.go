@@ -247,7 +247,7 @@ func TestACrowdOfTinyWeightsDoesNotComeDueAtOnce(t *testing.T) {
 	cfg := config(FQ)
 	cfg.RTT = time.Hour
 	l := newLink(cfg, 20*shaper.Mbit)
-	other := l.add(1, source{window: 1, dst: 1})[0]
+	other := l.add(1, source{window: 2, dst: 1})[0]
 	l.add(500, source{window: 2})
 	l.run(2 * time.Second)
 	if l.run(5 * time.Second); other.worst > 20*ms {

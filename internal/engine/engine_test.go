@@ -304,7 +304,7 @@ func TestWhatIsOwedAtASlowRateDoesNotHoldUpAFastOne(t *testing.T) {
 }
 
 func TestZhugeForetellsAWaitForACap(t *testing.T) {
-	r := newRig(t, "rtt = '3600s'\n[download]\nrate = '1Gbit'\n[zhuge]\nhosts = '192.168.1.1'\n"+capped("1Mbit"), Download)
+	r := newRig(t, "rtt = '3600s'\n[zhuge]\nhosts = '192.168.1.1'\n"+capped("1Mbit"), Download)
 	var last sched.Packet
 	r.sent = func(p *sched.Packet) { last = *p }
 	for range 2 {

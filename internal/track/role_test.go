@@ -53,8 +53,8 @@ func (w *wire) tcp(d track.Direction, size int) bool {
 	return w.pass(d, w.way(d).TCP(h, make([]byte, size)))
 }
 
-func (w *wire) syn() bool {
-	return w.pass(up, w.way(up).TCP(layers.TCP{SYN: true, Seq: w.seq[up] - 1}, nil))
+func (w *wire) syn() {
+	w.pass(up, w.way(up).TCP(layers.TCP{SYN: true, Seq: w.seq[up] - 1}, nil))
 }
 
 func (w *wire) synAck() bool {
