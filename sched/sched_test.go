@@ -242,15 +242,3 @@ func TestANewFlowIsCompleteAtItsFIN(t *testing.T) {
 		t.Errorf("%d flows ramp", l.tins[0].ramp.young)
 	}
 }
-
-func TestACrowdOfTinyWeightsDoesNotComeDueAtOnce(t *testing.T) {
-	cfg := config(FQ)
-	cfg.RTT = time.Hour
-	l := newLink(cfg, 20*shaper.Mbit)
-	other := l.add(1, source{window: 2, dst: 1})[0]
-	l.add(500, source{window: 2})
-	l.run(2 * time.Second)
-	if l.run(5 * time.Second); other.worst > 20*ms {
-		t.Errorf("another device waited %v", other.worst)
-	}
-}

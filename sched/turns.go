@@ -1,7 +1,6 @@
 package sched
 
 import (
-	"math/rand/v2"
 	"time"
 
 	"confucius-gw/shaper"
@@ -11,10 +10,6 @@ const (
 	// maxAllowance lets the handshakes of a large page through at once. It refills with a
 	// quarter of what the tin sends, so a flood of one-packet flows gets no more than that.
 	maxAllowance shaper.Bytes = 16 << 10
-
-	// Flows that wait longer than this many rounds wait up to half as long again, and are credited for it.
-	// A crowd that came due in one round would otherwise hold everyone else up for a packet each.
-	scatterAbove = 256
 )
 
 // place is where a flow stands in the round robin.
@@ -51,9 +46,8 @@ func (f *flow) affordsTurn() bool { return f.head != nil && f.turn.deficit >= f.
 
 // turns is deficit weighted round robin, with a list for sparse flows that goes first (RFC 8290).
 type turns struct {
-	table  *flowTable
-	hosts  *hosts
-	random *rand.PCG
+	table *flowTable
+	hosts *hosts
 
 	quantum   float32
 	rations   bool         // whether flows that are not yet known need the allowance to go first
@@ -218,9 +212,6 @@ func (t *turns) sent(wire shaper.Bytes) { t.allowance = min(t.allowance+wire/4, 
 func (t *turns) postpone(f *flow) {
 	quantum := t.quantum * t.hosts.share(f)
 	rounds := int(atMost(atLeast(f.price()-f.turn.deficit, 0)/quantum, ringRounds/2)) + 1
-	if rounds > scatterAbove {
-		rounds += int(t.random.Uint64()>>48) * rounds >> 17
-	}
 	f.turn.deficit += float32(rounds) * quantum
 	t.ring.push(f, uint(rounds))
 }
