@@ -26,7 +26,7 @@ type setup struct {
 	apply    func(*Config) error
 }
 
-// Import converts OpenWrt's /etc/config/sqm, an sqm-scripts .iface.conf, tc commands or the output
+// Import converts OpenWrt's /etc/config/sqm or `uci show sqm`, an sqm-scripts .iface.conf, tc commands or the output
 // of `tc qdisc show`. It only reads the text. If that sets up several interfaces, iface picks one;
 // if it names none, iface supplies the name.
 func Import(r io.Reader, iface string) (Imported, error) {
@@ -39,7 +39,7 @@ func Import(r io.Reader, iface string) (Imported, error) {
 	if err != nil {
 		return Imported{}, err
 	}
-	if setups = slices.Concat(uciSetups(lines), setups); len(setups) == 0 {
+	if setups = slices.Concat(uciSetups(lines), uciSetups(uciListing(lines)), setups); len(setups) == 0 {
 		setups = shellSetups(lines)
 	}
 	s, err := choose(setups, iface)
@@ -66,7 +66,7 @@ func Import(r io.Reader, iface string) (Imported, error) {
 
 func choose(setups []setup, iface string) (setup, error) {
 	if len(setups) == 0 {
-		return setup{}, errors.New("found no SQM or CAKE settings; give /etc/config/sqm, an .iface.conf, a `tc ... cake` command or the output of `tc qdisc show`")
+		return setup{}, errors.New("found no SQM or CAKE settings; give /etc/config/sqm, `uci show sqm`, an .iface.conf, a `tc ... cake` command or the output of `tc qdisc show`")
 	}
 	var all []string
 	for _, s := range setups {

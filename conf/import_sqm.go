@@ -47,6 +47,28 @@ func uciSetups(lines [][]string) (setups []setup) {
 	return setups
 }
 
+// uciListing turns the lines of `uci show`, such as sqm.wan.upload='900', into those of the file that it shows.
+func uciListing(lines [][]string) (file [][]string) {
+	var section string
+	for _, words := range lines {
+		path, value, _ := strings.Cut(strings.Join(words, " "), "=")
+		parts := strings.Split(path, ".")
+		if fold(parts[0]) != "sqm" || len(parts) < 2 || len(parts) > 3 {
+			continue
+		}
+		switch {
+		case len(parts) == 2:
+			file = append(file, []string{"config", value})
+		case parts[1] != section: // its own line was left out, as by grep
+			file = append(file, []string{"config", "queue"})
+		}
+		if section = parts[1]; len(parts) == 3 {
+			file = append(file, []string{"option", parts[2], value})
+		}
+	}
+	return file
+}
+
 func shellSetups(lines [][]string) []setup {
 	o := sqmOptions{}
 	for _, words := range lines {

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"confucius-gw/shaper"
 )
 
 // maxInterfaceName is where scripts cut the name that they make for an IFB device.
@@ -14,7 +16,8 @@ const maxInterfaceName = 15
 type qdisc struct {
 	device   string // empty if the input does not say
 	commands [][]string
-	deleted  bool // since the last command, so that a new one may take its place
+	under    string // the qdisc that sets its rate, if another does
+	deleted  bool   // since the last command, so that a new one may take its place
 }
 
 // tcSetups finds CAKE in tc commands or in the output of `tc qdisc show`.
@@ -25,7 +28,7 @@ func tcSetups(lines [][]string) (setups []setup, err error) {
 		return nil, err
 	}
 	var names, uploads []string
-	sides := map[string]*[2][][]string{}
+	sides := map[string]*[2]*qdisc{}
 	for _, q := range qdiscs {
 		if !isIFB(q.device) {
 			uploads = append(uploads, q.device)
@@ -40,24 +43,48 @@ func tcSetups(lines [][]string) (setups []setup, err error) {
 			side = 0
 		}
 		if sides[name] == nil {
-			names, sides[name] = append(names, name), &[2][][]string{}
+			names, sides[name] = append(names, name), &[2]*qdisc{}
 		}
 		if sides[name][side] != nil {
 			return nil, fmt.Errorf("two IFB devices seem to shape the download of %q; leave one out", name)
 		}
-		sides[name][side] = slices.Concat([][]string{{"unlimited"}}, q.commands) // tc's default
+		sides[name][side] = q
 	}
 	for _, name := range names {
 		setups = append(setups, setup{name: name, apply: func(c *Config) error {
-			return cmp.Or(c.importCake(&c.Download, sides[name][0]...), c.importCake(&c.Upload, sides[name][1]...))
+			for side, d := range []*Direction{&c.Download, &c.Upload} {
+				if err := sides[name][side].apply(c, d); err != nil {
+					return err
+				}
+			}
+			return nil
 		}})
 	}
 	return setups, nil
 }
 
+// apply does nothing for a direction without CAKE.
+func (q *qdisc) apply(c *Config, d *Direction) error {
+	if q == nil {
+		return nil
+	}
+	if err := c.importCake(d, slices.Concat([][]string{{"unlimited"}}, q.commands)...); err != nil { // tc's default
+		return err
+	}
+	if q.under != "" && d.Speed == (Speed{Fixed, shaper.Unlimited}) {
+		d.Speed = Speed{Mode: Auto}
+		c.warn(`%s: its rate is set by %s and not by CAKE, so it is "auto" here; put in the one that you had`, cmp.Or(q.device, "the upload"), q.under)
+	}
+	return nil
+}
+
+// limiters is the qdiscs that may hold a CAKE below them to a rate.
+var limiters = []string{"hfsc", "htb", "tbf"}
+
 func readQdiscs(lines [][]string) (qdiscs []*qdisc, err error) {
 	var listed string // the device of the last `tc qdisc show dev`, whose output leaves it out
 	var multiqueue []string
+	limited := map[string]string{} // by device
 	for _, words := range lines {
 		at := slices.IndexFunc(words, func(w string) bool { return fold(w) == "qdisc" })
 		if at < 0 || words[0] == "option" {
@@ -75,6 +102,9 @@ func readQdiscs(lines [][]string) (qdiscs []*qdisc, err error) {
 		if l.verb == "del" && l.root && known >= 0 {
 			qdiscs[known].deleted = true
 		}
+		if l.limiter != "" && l.verb != "del" {
+			limited[l.device] = l.limiter
+		}
 		if l.kind == "" || l.verb == "del" || !l.root && slices.Contains(multiqueue, l.device) {
 			continue
 		}
@@ -86,6 +116,10 @@ func readQdiscs(lines [][]string) (qdiscs []*qdisc, err error) {
 		}
 		if known < 0 {
 			known, qdiscs = len(qdiscs), append(qdiscs, &qdisc{device: l.device, deleted: true})
+		}
+		qdiscs[known].under = ""
+		if !l.root {
+			qdiscs[known].under = limited[l.device]
 		}
 		if err := qdiscs[known].follow(&l); err != nil {
 			return nil, err
@@ -115,6 +149,7 @@ const listAll = "give the output of `tc qdisc show` without `dev`"
 type tcLine struct {
 	verb, device string // a listing has no verb
 	kind         string // empty unless it is CAKE
+	limiter      string // its kind, if it is one of those
 	root         bool
 	keywords     []string // CAKE's own
 }
@@ -135,6 +170,8 @@ func readTCLine(words []string) (l tcLine) {
 			l.root = true
 		case word == "cake" || word == "cake_mq":
 			l.kind = word
+		case l.kind == "" && slices.Contains(limiters, word):
+			l.limiter = word
 		case word == "||" || word == "&&" || word == "|" || strings.Contains(word, ">"):
 			return l
 		case l.kind != "" && !strings.HasSuffix(word, ":"):
@@ -156,7 +193,7 @@ func (l *tcLine) check() error {
 	return nil
 }
 
-func isIFB(device string) bool { return strings.HasPrefix(device, "ifb") }
+func isIFB(device string) bool { return strings.Contains(device, "ifb") }
 
 // downloadOf finds the interface whose download an IFB device shapes: by a `tc filter` line, by its name, or as the only one.
 // It is empty if the input has none.
@@ -174,6 +211,10 @@ func downloadOf(ifb string, uploads []string, lines [][]string) (string, error) 
 	}
 	if name != "" && len(ifb) < maxInterfaceName {
 		return name, nil
+	}
+	before, _, _ := strings.Cut(ifb, "ifb")
+	if before = strings.TrimRight(before, "-_."); before != "" && slices.Contains(uploads, before) {
+		return before, nil
 	}
 	switch fits := slices.DeleteFunc(slices.Clone(uploads), func(u string) bool { return !strings.HasPrefix(u, name) }); len(fits) {
 	case 0:

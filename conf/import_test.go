@@ -96,6 +96,17 @@ func TestImportsAsTCAndSQMWouldRead(t *testing.T) {
 		sqm + "SCRIPT=layer_cake.qos\nEGRESS_CAKE_OPTS='diffserv4 wash'\nINGRESS_CAKE_OPTS='diffserv8 nat ingress'": {
 			"wan", "diffserv=besteffort ingress=true nat=true", "diffserv=diffserv4 wash=true nat=false",
 		},
+		"# uci show sqm\nsqm.eth1=queue\nsqm.eth1.interface='eth0.2'\nsqm.eth1.download='50000'\nsqm.eth1.upload='5000'\nsqm.eth1.script='layer_cake.qos'\nsqm.eth1.eqdisc_opts='nat ack-filter'": {
+			"eth0.2", fast, slow + " ack_filter=conservative",
+		},
+		"sqm.@queue[0].enabled='0'\nsqm.@queue[0].interface=wan\nsqm.@queue[1].interface=wan\nsqm.@queue[1].upload=5000": {"wan", "rate=off", slow},
+
+		"qdisc cake 1: dev ext0 root bandwidth 5Mbit\nqdisc cake 2: dev wanifb root bandwidth 50Mbit": {"ext0", fast, slow},
+		"qdisc hfsc 1: dev wan root\nqdisc cake 13: dev wan parent 1:13 bandwidth unlimited nat":      {"wan", "rate=off", "rate=auto nat=true"},
+		"tc qdisc add dev wan root handle 1: htb\ntc qdisc add dev wan parent 1:1 cake":               {"wan", "", "rate=auto"},
+		"qdisc htb 1: dev wan root\nqdisc cake 2: dev wan parent 1:1 bandwidth 5Mbit":                 {"wan", "", slow},
+		"tc qdisc add dev wan root handle 1: htb\ntc qdisc replace dev wan root cake":                 {"wan", "", "rate=unlimited"},
+
 		sqm + "SCRIPT=simple.qos": {"wan", "nat=false isolation=flows", "diffserv=diffserv3 isolation=flows"},
 	} {
 		t.Run(text, func(t *testing.T) {
@@ -105,6 +116,14 @@ func TestImportsAsTCAndSQMWouldRead(t *testing.T) {
 				t.Errorf("the interface is %q", c.Interface)
 			}
 		})
+	}
+}
+
+func TestAnIFBThatIsNamedAfterItsInterfaceIsThatOnesDownload(t *testing.T) {
+	const listing = "qdisc cake 1: dev lte root\nqdisc cake 2: dev wan root\nqdisc cake 3: dev wan-ifb root bandwidth 50Mbit"
+	for iface, want := range map[string]string{"wan": "rate=50000000bit", "lte": "rate=off"} {
+		c, _ := mustImport(t, []byte(listing), iface)
+		wantKeys(t, &c, &c.Download, want)
 	}
 }
 
@@ -129,6 +148,7 @@ func TestImportRefusals(t *testing.T) {
 
 func FuzzImport(f *testing.F) {
 	f.Add(tcScript)
+	f.Add("sqm.a=queue\nsqm.a.upload='900'")
 	f.Add("config queue\n option interface 'wan'\n option upload '900'\n option linklayer atm\n option eqdisc_opts 'nat mpu 64'")
 	f.Add("IFACE=eth0\nDOWNLINK=\"1000\"\nSCRIPT=layer_cake.qos")
 	f.Fuzz(func(t *testing.T, text string) {
