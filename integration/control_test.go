@@ -242,3 +242,25 @@ func TestDoctor(t *testing.T) {
 		t.Errorf("exit code %d:\n%s", code, output)
 	}
 }
+
+func TestDoctorSaysHowToLetTheGatewayReadALeaseFile(t *testing.T) {
+	need(t, "setpriv", "unshare")
+	h := newHome(t)
+	// Pi-hole's file is for its own group, and the place is one of the usual ones.
+	const asPihole = `unshare -m sh -ec 'mount -t tmpfs none /var/lib; mkdir /var/lib/misc; cd /var/lib/misc
+		echo 0 02:00:00:00:00:01 192.168.77.10 laptop x >dnsmasq.leases; chown 0:60001 dnsmasq.leases; chmod 640 dnsmasq.leases; exec "$@"' - `
+	h.write(shaped)
+	h.startAs("exec "+asPihole+asService+"$GW -c $CONFIG -i wan", "some devices will have no name")
+	must(t, h.gateway.Await("msg=shaping"))
+	eventually(t, func() error {
+		if output, _ := h.try(h.Gateway, "$GW doctor -i wan"); !strings.Contains(output, "warn  devices' names") || !strings.Contains(output, "SupplementaryGroups=60001") {
+			return errors.New(output)
+		}
+		return nil
+	})
+	h.gateway.Kill()
+	h.startAs("exec "+asPihole+strings.Replace(asService, "--clear-groups", "--groups 60001", 1)+"$GW -c $CONFIG -i wan", "msg=shaping")
+	h.await("its name", func(s *status.Status) bool {
+		return h.reaches(0, time.Second) == nil && s.UnreadLeases == "" && slices.ContainsFunc(s.Devices, func(d status.Device) bool { return d.Name == "laptop" })
+	})
+}

@@ -151,6 +151,19 @@ func TestDashboardDuringARealCall(t *testing.T) {
 	b.await(`document.querySelector("button[value=minutes]").click() || ` + graphPoints + `.length > 0 && ` + graphPoints + `.every(p => p.x % 60 == 0)`)
 }
 
+func TestDashboardShowsAnUnseenQueueAsUnknown(t *testing.T) {
+	need(t, "chromium")
+	h := newHome(t)
+	h.start(shaped + "[monitor]\nlisten = '127.0.0.1:9876'")
+	_, err := h.Path(0, 0).QUICTransfer(t.Context()) // it gives no samples after its handshake
+	must(t, err)
+	b := h.browse("http://127.0.0.1:9876/")
+	b.resize(1200, 900, "light")
+	b.shows("#verdict", "the ISP's queue cannot be seen", "+ ?")
+	b.await(`getComputedStyle(document.querySelector("h1")).color == getComputedStyle(document.querySelector(".dim")).color`)
+	b.await(`Chart.getChart("delay-graph").data.datasets.map(d => d.data.at(-1)?.y != null).join() == "false,true"`)
+}
+
 func TestTheMonitorAnswersOnlyTheLANUnlessAsked(t *testing.T) {
 	need(t, "busybox")
 	for _, bridged := range []bool{false, true} {

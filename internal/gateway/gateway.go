@@ -44,7 +44,9 @@ type current struct {
 	wan      string
 	detour   attachment // nil while there is none
 	problems []status.Problem
-	nameOf   engine.Namer
+
+	nameOf       engine.Namer
+	unreadLeases string
 }
 
 // attachment is what the gateway needs of a tunnel.Detour once the loops have its ports.

@@ -53,9 +53,9 @@ func TestAutoAndReloadsWaitForNoFileOrKernelCall(t *testing.T) {
 		reached := make(chan struct{})
 		s := &stall{reached: sync.OnceFunc(func() { close(reached) }), over: make(chan struct{})}
 		detour := stuckDetour{s, in}
-		g, err := start(func() (conf.Config, error) { return conf.Default(), nil }, "", func([]string) engine.Namer {
+		g, err := start(func() (conf.Config, error) { return conf.Default(), nil }, "", func([]string) (engine.Namer, error) {
 			detour.call("a lease file")
-			return nil
+			return nil, nil
 		})
 		if err != nil {
 			t.Fatal(err)

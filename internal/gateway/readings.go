@@ -89,7 +89,7 @@ func (k *historyKeeper) add(s *status.Status) {
 			slog.Warn("the graphs start empty", "cause", err)
 		}
 	}
-	k.history.Add(time.Now(), shaper.Rate(s.Download.NowBPS), shaper.Rate(s.Upload.NowBPS), s.Verdict.CallDelayMS)
+	k.history.Add(time.Now(), shaper.Rate(s.Download.NowBPS), shaper.Rate(s.Upload.NowBPS), s.Verdict.CallDelayMS, s.Verdict.ISPSeen && !s.Verdict.Blind)
 	if time.Since(k.saved) >= history.SaveEvery {
 		k.save()
 	}

@@ -105,7 +105,7 @@ func (g *Gateway) counters(state *current) status.Status {
 	g.core.use(func(e *engine.Engine, now shaper.Instant) { snapshot = e.Snapshot(now) })
 	s := snapshot.Status(state.nameOf)
 	s.Interface, s.Version, s.Shaping, s.UptimeSeconds = state.wan, g.version, state.detour != nil, time.Since(g.started).Seconds()
-	s.Problems = append(s.Problems, state.problems...)
+	s.Problems, s.UnreadLeases = append(s.Problems, state.problems...), state.unreadLeases
 	r := &g.report
 	missed := r.missed(state.detour)
 	for d, out := range s.Directions() {

@@ -49,6 +49,11 @@ func Run(out io.Writer, wan string) (healthy bool) {
 				check(string(p.ID), "FAIL", &selfcheck.Doubt{Cause: p.Message, Remedy: p.Remedy})
 			}
 		}
+		var unread error // only the gateway can tell, as it has a user of its own
+		if s.UnreadLeases != "" {
+			unread = errors.New(s.UnreadLeases)
+		}
+		check("devices' names", "warn", unread)
 	}
 	if privileged {
 		if hasTUN {

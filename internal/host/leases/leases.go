@@ -4,16 +4,20 @@ package leases
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"io/fs"
-	"log/slog"
 	"net"
 	"net/netip"
 	"os"
+	"os/user"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 	"unicode"
+
+	"golang.org/x/sys/unix"
 
 	"confucius-gw/internal/host/textfile"
 )
@@ -33,45 +37,83 @@ const (
 	readEvery = 10 * time.Second
 )
 
+// keaParts are the endings of the files that Kea's cleanup moves its leases to, oldest first.
+var keaParts = []string{".2", ".1", ".completed"}
+
 // Book is the names that were last read. The zero value is ready, and belongs to one goroutine.
 type Book struct {
-	read       time.Time
-	patterns   []string
-	names      map[string]string // by MAC, and by address
-	complained string
+	read     time.Time
+	patterns []string
+	names    map[string]string // by MAC, and by address
+	unread   error
 }
 
-// Refresh reads the files that match, if that is due. With no patterns it tries the usual places, and does not complain.
+// Refresh reads the files that match, if that is due. With no patterns it tries the usual places.
 func (b *Book) Refresh(patterns []string, now time.Time) {
 	if now.Sub(b.read) < readEvery && slices.Equal(patterns, b.patterns) {
 		return
 	}
 	b.read, b.patterns, b.names = now, patterns, map[string]string{}
-	if len(patterns) == 0 {
-		_ = b.load(Usual) // most of them do not exist
-	} else if err := b.load(patterns); err != nil && err.Error() != b.complained {
-		b.complained = err.Error()
-		slog.Warn("some devices will have no name; check monitor.leases", "cause", err)
-	}
-}
-
-func (b *Book) load(patterns []string) (err error) {
-	var paths []string
-	for _, pattern := range patterns {
-		matches, _ := filepath.Glob(pattern) // a bad pattern matches nothing
-		if paths = append(paths, matches...); len(matches) == 0 {
-			err = errors.Join(err, &fs.PathError{Op: "find", Path: pattern, Err: errors.New("no such file, or the gateway's user may not see it")})
-		}
-	}
-	for _, path := range paths[:min(len(paths), maxFiles)] {
+	paths, err := find(patterns)
+	for _, path := range paths {
 		if info, _ := os.Stat(path); info == nil || !info.Mode().IsRegular() { // a pipe would block
 			continue
 		}
 		text, unread := textfile.Load(path, maxFileSize)
-		err = errors.Join(err, unread)
+		err = errors.Join(err, withRemedy(path, unread))
 		parse(text, b.enter)
 	}
-	return err
+	b.unread = err
+}
+
+// Unread says which files could not be read, and how to mend that.
+func (b *Book) Unread() error { return b.unread }
+
+// find returns the files to read, in order. It minds that a file is missing only if the config has named it.
+func find(named []string) (paths []string, err error) {
+	patterns := named
+	if len(named) == 0 {
+		patterns = Usual
+	}
+	for _, pattern := range patterns {
+		matches, _ := filepath.Glob(pattern) // a bad pattern matches nothing
+		if strings.HasSuffix(pattern, ".csv") {
+			for _, part := range keaParts {
+				older, _ := filepath.Glob(pattern + part)
+				matches = append(matches, older...)
+			}
+		}
+		paths = append(paths, matches...)
+		switch _, hidden := os.Stat(pattern); {
+		case len(matches) > 0:
+		case errors.Is(hidden, fs.ErrPermission) && (len(named) > 0 || !strings.Contains(pattern, "*")): // NetworkManager's is shut with or without leases
+			err = errors.Join(err, withRemedy(filepath.Dir(pattern), hidden))
+		case len(named) > 0:
+			err = errors.Join(err, fmt.Errorf("%s: no such file, or the gateway's user may not see it; check monitor.leases", pattern))
+		}
+	}
+	paths = paths[:min(len(paths), maxFiles)]
+	age := func(path string) int {
+		return slices.Index(slices.Concat(keaParts, []string{".csv"}), filepath.Ext(path))
+	}
+	slices.SortStableFunc(paths, func(a, b string) int { return cmp.Compare(age(a), age(b)) })
+	return paths, err
+}
+
+// withRemedy adds to a refusal how the gateway could be let at a file or folder.
+func withRemedy(path string, err error) error {
+	if !errors.Is(err, fs.ErrPermission) {
+		return err
+	}
+	var stat unix.Stat_t
+	if unix.Stat(path, &stat) != nil || stat.Gid == 0 || stat.Mode&unix.S_IRGRP == 0 {
+		return fmt.Errorf("%w; let the gateway's user read %s, or have the DHCP server keep its leases elsewhere", err, path)
+	}
+	group := strconv.Itoa(int(stat.Gid))
+	if known, unknown := user.LookupGroupId(group); unknown == nil {
+		group = known.Name
+	}
+	return fmt.Errorf("%w; run `sudo systemctl edit confucius-gw`, add `SupplementaryGroups=%s` under `[Service]`, and restart it", err, group)
 }
 
 // enter lets a later lease replace an earlier one, as two of the formats are logs.

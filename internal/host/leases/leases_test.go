@@ -40,6 +40,25 @@ lease 192.168.1.11 {
 	}
 }
 
+func TestKeasNamesOutlastItsCleanupAndTheNewestCounts(t *testing.T) {
+	dir := t.TempDir()
+	for ending, leases := range map[string]string{
+		".2": "10.0.0.1,cleaned\n10.0.0.2,stale\n10.0.0.3,stale", ".1": "10.0.0.2,moved\n10.0.0.3,stale", "": "10.0.0.3,fresh",
+	} {
+		if err := os.WriteFile(dir+"/kea-leases4.csv"+ending, []byte("address,hostname\n"+leases), 0o600); err != nil {
+			t.Fatal(err)
+		}
+	}
+	for _, pattern := range []string{"/kea-leases4.csv", "/*.csv", "/kea*"} {
+		var b Book
+		b.Refresh([]string{dir + pattern}, time.Now())
+		got := []string{b.Name("", []string{"10.0.0.1"}), b.Name("", []string{"10.0.0.2"}), b.Name("", []string{"10.0.0.3"})}
+		if strings.Join(got, ",") != "cleaned,moved,fresh" || b.Unread() != nil {
+			t.Errorf("%s gives %q, and error %v", pattern, got, b.Unread())
+		}
+	}
+}
+
 func FuzzNamesStayPrintable(f *testing.F) {
 	f.Add("lease 192.168.1.1 {\nclient-hostname \"\\033[2J\";\n}\n0 x 192.168.1.2 " + strings.Repeat("n", 300))
 	f.Fuzz(func(t *testing.T, text string) {

@@ -84,6 +84,8 @@ func (g *Gauge) Describe(s *status.Status) {
 		v.State, v.Summary = status.Delayed, "Calls are being delayed."
 	case max(g.sides[0].rate, g.sides[1].rate) < idleBelow:
 		v.State, v.Summary = status.Idle, "All is well; the line is idle."
+	case v.Blind:
+		v.State, v.Summary = status.Well, "No delay here, but the ISP's queue cannot be seen."
 	default:
 		v.State, v.Summary = status.Well, "All is well."
 	}
@@ -100,5 +102,6 @@ func (g *Gauge) verdict(s *status.Status) status.Verdict {
 		v.ISPDelayMS = max(down.DelayMS, up.DelayMS)
 	}
 	v.ISPSeen, v.CallDelayMS = down.Sampled || up.Sampled, v.GatewayDelayMS+v.ISPDelayMS
+	v.Blind = down.Busy && !down.Sampled || up.Busy && !up.Sampled
 	return v
 }

@@ -53,7 +53,7 @@ func (h *History) Load(path string) error {
 }
 
 func (p Point) impossible() bool {
-	return p.At < 0 || p.Seconds < 1 || p.Seconds > 1<<20 || p.Download < 0 || p.Upload < 0 || p.CallDelayMS < 0
+	return p.At < 0 || p.Seconds < 1 || p.Seconds > 1<<20 || p.Download < 0 || p.Upload < 0 || p.CallDelayMS < 0 || p.Unseen < 0 || p.Unseen > p.Seconds
 }
 
 // Save writes the file. It keeps points from the future too, as a board without a clock starts in the past.

@@ -14,7 +14,8 @@ type Point struct {
 	Download    shaper.Rate `json:"download_bps"`
 	Upload      shaper.Rate `json:"upload_bps"`
 	CallDelayMS float32     `json:"call_delay_ms"`
-	Seconds     int32       `json:"seconds"` // that went into it
+	Seconds     int32       `json:"seconds"`                      // that went into it
+	Unseen      int32       `json:"isp_unseen_seconds,omitempty"` // of those, the ones whose delay lacks the ISP's part
 }
 
 // The spans that are kept.
@@ -41,7 +42,7 @@ func (r *ring) add(p Point) {
 	if sum.At != p.At {
 		*sum = Point{At: p.At}
 	}
-	sum.Seconds += p.Seconds
+	sum.Seconds, sum.Unseen = sum.Seconds+p.Seconds, sum.Unseen+p.Unseen
 	part := float64(p.Seconds) / float64(sum.Seconds)
 	sum.Download += (p.Download - sum.Download).Times(part)
 	sum.Upload += (p.Upload - sum.Upload).Times(part)
@@ -70,10 +71,13 @@ func New() *History {
 }
 
 // Add notes one second.
-func (h *History) Add(now time.Time, download, upload shaper.Rate, callDelayMS float64) {
+func (h *History) Add(now time.Time, download, upload shaper.Rate, callDelayMS float64, ispSeen bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	p := Point{now.Unix(), download, upload, float32(callDelayMS), 1}
+	p := Point{At: now.Unix(), Download: download, Upload: upload, CallDelayMS: float32(callDelayMS), Seconds: 1}
+	if !ispSeen {
+		p.Unseen = 1
+	}
 	h.seconds.add(p)
 	h.minutes.add(p)
 }

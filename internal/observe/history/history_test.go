@@ -16,11 +16,11 @@ func TestTwoDaysLeaveOneAndSurviveARestart(t *testing.T) {
 	h, now := New(), noon
 	for i := range 2 * 24 * 3600 {
 		now = noon.Add(time.Duration(i) * time.Second)
-		h.Add(now, shaper.Rate(i%2)*shaper.Mbit, shaper.Kbit, float64(i%60))
+		h.Add(now, shaper.Rate(i%2)*shaper.Mbit, shaper.Kbit, float64(i%60), i%3 > 0)
 	}
 	all := h.Since(time.Time{}, now)
 	if p := all.Minutes[0]; len(all.Seconds) != 600 || len(all.Minutes) != 1440 || p.At != noon.Add(Day).Unix() ||
-		p.Download < 499*shaper.Kbit || p.Download > 501*shaper.Kbit || p.CallDelayMS != 59 {
+		p.Download < 499*shaper.Kbit || p.Download > 501*shaper.Kbit || p.CallDelayMS != 59 || p.Unseen != 20 {
 		t.Fatalf("%d seconds and %d minutes, from %+v", len(all.Seconds), len(all.Minutes), p)
 	}
 	path, next := filepath.Join(t.TempDir(), "state", "history.json"), New()
@@ -48,7 +48,7 @@ func TestStoredFiles(t *testing.T) {
 		err := h.Load(path)
 		kept, _ := os.ReadFile(path + ".unread")
 		if points := h.Since(time.Time{}, time.Unix(100, 0)).Minutes; readable != (err == nil) ||
-			readable && !reflect.DeepEqual(points, []Point{{60, 5, 6, 7.5, 60}}) || !readable && string(kept) != text {
+			readable && !reflect.DeepEqual(points, []Point{{60, 5, 6, 7.5, 60, 0}}) || !readable && string(kept) != text {
 			t.Errorf("%s gives %v, error %v", text, points, err)
 		}
 	}

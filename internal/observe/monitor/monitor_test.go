@@ -18,7 +18,7 @@ func (fixed) Access() Access          { return Access{Names: []string{"router.ho
 
 func (fixed) History(from time.Time) history.Graphs {
 	h := history.New()
-	h.Add(time.Unix(1000, 0), 5, 6, 7)
+	h.Add(time.Unix(1000, 0), 5, 6, 7, true)
 	return h.Since(from, time.Unix(1001, 0))
 }
 

@@ -19,6 +19,8 @@ type Status struct {
 	Devices       []Device  `json:"devices"`
 	Download      Direction `json:"download"`
 	Upload        Direction `json:"upload"`
+
+	UnreadLeases string `json:"unread_leases,omitempty"` // why some devices have no name, and how to mend that
 }
 
 // Directions returns the download and the upload.

@@ -14,6 +14,9 @@ type Verdict struct {
 	GatewayDelayMS float64 `json:"gateway_delay_ms"`
 	ISPDelayMS     float64 `json:"isp_delay_ms"`
 	ISPSeen        bool    `json:"isp_seen"`
+
+	// Blind says that a transfer could be filling the ISP's queue unseen. The state then speaks only of the gateway's.
+	Blind bool `json:"blind"`
 }
 
 // State is a verdict in one word, for programs.

@@ -45,8 +45,10 @@ function showVerdict(s) {
   $("#state").textContent = `is ${shaping ? "" : "not "}shaping ${s.interface}`;
   $("#summary").textContent = v.summary;
   $("#problems").replaceChildren(...s.problems.map(p => element("p", element("strong", `Problem: ${p.message}.`), ` Remedy: ${p.remedy}.`)));
-  figure($("#delay"), Math.round(v.call_delay_ms), "ms in queues");
-  $("#delay .dim").textContent = `${ms(v.gateway_delay_ms)} here, ${v.isp_seen ? `${ms(v.isp_delay_ms)} at the ISP` : "the ISP's not seen now"}`;
+  const known = v.isp_seen && !v.blind;
+  document.body.classList.toggle("blind", v.blind);
+  figure($("#delay"), known ? Math.round(v.call_delay_ms) : `${Math.round(v.call_delay_ms)} + ?`, "ms in queues");
+  $("#delay .dim").textContent = `${ms(v.gateway_delay_ms)} here, ${known ? `${ms(v.isp_delay_ms)} at the ISP` : "and the ISP's is not seen now"}`;
   showLoad($("#download"), s.download);
   showLoad($("#upload"), s.upload);
 }

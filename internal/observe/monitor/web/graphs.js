@@ -2,6 +2,7 @@
 const spans = { seconds: { step: 1, length: 600 }, minutes: { step: 60, length: 86400 } };
 const tickSteps = [10, 30, 60, 120, 300, 900, 1800, 3600, 7200, 14400, 21600];
 
+const unseen = point => point.isp_unseen_seconds > point.seconds / 2;
 const colour = name => getComputedStyle(document.body).getPropertyValue(name);
 const clock = (at, withSeconds) => new Date(at * 1000).toLocaleTimeString([], { hour: "2-digit", minute: "2-digit", second: withSeconds ? "2-digit" : undefined, hourCycle: "h23" });
 
@@ -17,8 +18,8 @@ function newChart(canvas, leastTop, series) {
   const x = { ...axis(), type: "linear", afterBuildTicks: roundTicks }, y = { ...axis(), min: 0, suggestedMax: leastTop };
   Object.assign(x.ticks, { maxRotation: 0, callback(at) { return clock(at, this.max - this.min <= 150); } });
   y.ticks.maxTicksLimit = 5;
-  const datasets = series.map(({ label, ink }) => ({
-    label, data: [], borderWidth: 1.5, pointRadius: 0, fill: true, borderColor: () => colour(ink), backgroundColor: () => colour(ink) + "26",
+  const datasets = series.map(({ label, ink, dashed }) => ({
+    label, data: [], borderWidth: 1.5, pointRadius: 0, fill: !dashed, borderDash: dashed ? [3, 3] : [], borderColor: () => colour(ink), backgroundColor: () => colour(ink) + "26",
   }));
   const plugins = { legend: { display: false }, tooltip: { callbacks: { title: ([item]) => clock(item.parsed.x, true) } } };
   const options = { animation: false, maintainAspectRatio: false, interaction: { mode: "index", intersect: false }, scales: { x, y }, plugins };
@@ -32,7 +33,10 @@ export class Graphs {
 
   constructor(section) {
     this.charts = [
-      newChart(section.querySelector("#delay-graph"), 50, [{ label: "ms", ink: "--good", of: p => p.call_delay_ms }]),
+      newChart(section.querySelector("#delay-graph"), 50, [
+        { label: "ms", ink: "--good", of: p => unseen(p) ? null : p.call_delay_ms },
+        { label: "ms, without the ISP's", ink: "--dim", dashed: true, of: p => unseen(p) ? p.call_delay_ms : null },
+      ]),
       newChart(section.querySelector("#rate-graph"), 1, [
         { label: "Download", ink: "--down", of: p => p.download_bps / 1e6 }, { label: "Upload", ink: "--up", of: p => p.upload_bps / 1e6 },
       ]),
