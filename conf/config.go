@@ -15,6 +15,7 @@ import (
 type Config struct {
 	Interface        string // empty for the one with the default route
 	Offload          bool
+	Local            []netip.Prefix // far ends that do not cross the line, and are not shaped
 	Download, Upload Direction
 	PaceRequests     bool // delay the upload packets that ask for more than the download can bring
 	Zhuge            Zhuge

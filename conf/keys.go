@@ -134,6 +134,7 @@ func (c *Config) topKeys() []key {
 	return []key{
 		scalar("interface", &c.Interface, ParseInterface, quote),
 		flag("offload", &c.Offload),
+		localKey(&c.Local),
 		shorthand("link", func(text string) (err error) {
 			c.Download.Link, err = parseLink(text)
 			c.Upload.Link = c.Download.Link

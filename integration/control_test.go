@@ -250,10 +250,10 @@ func TestDoctorSaysHowToLetTheGatewayReadALeaseFile(t *testing.T) {
 	const asPihole = `unshare -m sh -ec 'mount -t tmpfs none /var/lib; mkdir /var/lib/misc; cd /var/lib/misc
 		echo 0 02:00:00:00:00:01 192.168.77.10 laptop x >dnsmasq.leases; chown 0:60001 dnsmasq.leases; chmod 640 dnsmasq.leases; exec "$@"' - `
 	h.write(shaped)
-	h.startAs("exec "+asPihole+asService+"$GW -c $CONFIG -i wan", "some devices will have no name")
+	h.startAs("exec "+asPihole+asService+"$GW -c $CONFIG -i wan", "some devices have no name")
 	must(t, h.gateway.Await("msg=shaping"))
 	eventually(t, func() error {
-		if output, _ := h.try(h.Gateway, "$GW doctor -i wan"); !strings.Contains(output, "warn  devices' names") || !strings.Contains(output, "SupplementaryGroups=60001") {
+		if output, _ := h.try(h.Gateway, "$GW doctor -i wan"); !strings.Contains(output, "warn  unread-leases") || !strings.Contains(output, "SupplementaryGroups=60001") {
 			return errors.New(output)
 		}
 		return nil
@@ -261,6 +261,6 @@ func TestDoctorSaysHowToLetTheGatewayReadALeaseFile(t *testing.T) {
 	h.gateway.Kill()
 	h.startAs("exec "+asPihole+strings.Replace(asService, "--clear-groups", "--groups 60001", 1)+"$GW -c $CONFIG -i wan", "msg=shaping")
 	h.await("its name", func(s *status.Status) bool {
-		return h.reaches(0, time.Second) == nil && s.UnreadLeases == "" && slices.ContainsFunc(s.Devices, func(d status.Device) bool { return d.Name == "laptop" })
+		return h.reaches(0, time.Second) == nil && len(s.Hints) == 0 && slices.ContainsFunc(s.Devices, func(d status.Device) bool { return d.Name == "laptop" })
 	})
 }

@@ -14,6 +14,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -45,6 +46,10 @@ type Detour struct {
 	table   *table
 	noIPsec bool // the kernel has none
 	events  *mdnetlink.Conn
+
+	rulesMu   sync.Mutex // held while what follows is put into the table
+	local     Local
+	withdrawn bool
 }
 
 // Open builds the detour. No packet takes it until a Port's first heartbeat.
@@ -80,9 +85,9 @@ func (d *Detour) build(name string, offload bool) (err error) {
 	if d.table, err = createTable(site.Link, beatsOn); err != nil {
 		return err
 	}
-	if err = d.table.setRules(d.rules(true)); errors.Is(err, unix.EOPNOTSUPP) {
+	if err = d.table.setRules(d.rules()); errors.Is(err, unix.EOPNOTSUPP) {
 		d.noIPsec = true
-		err = d.table.setRules(d.rules(true))
+		err = d.table.setRules(d.rules())
 	}
 	return err
 }
@@ -182,14 +187,12 @@ func (d *Detour) sync() error {
 		return errors.New("the loopback has changed")
 	case site != old:
 		d.site.Store(&site)
-		return d.table.setRules(d.rules(true))
+		d.rulesMu.Lock()
+		defer d.rulesMu.Unlock()
+		return d.table.setRules(d.rules())
 	}
 	return nil
 }
-
-// Withdraw stops diverting packets, and leaves the way back open for those already taken.
-// Follow must have returned.
-func (d *Detour) Withdraw() error { return d.table.setRules(d.rules(false)) }
 
 // Missed counts packets that did not reach the program.
 type Missed struct {

@@ -59,27 +59,52 @@ func choices() string {
 	return "set interface or -i to one of: " + strings.Join(names, ", ")
 }
 
-// DefaultWAN names the interface with the best default route, IPv4's if there is one.
+// DefaultWAN names the interface with the best default route that is in use, IPv4's if there is one.
+// Where that is a VPN's, it names the line under the VPN if it can find that.
 func DefaultWAN() (string, error) {
+	var all []netlink.Route
 	for _, family := range []int{netlink.FAMILY_V4, netlink.FAMILY_V6} {
-		all, err := retried(func() ([]netlink.Route, error) { return netlink.RouteList(nil, family) })
+		some, err := retried(func() ([]netlink.Route, error) { return netlink.RouteList(nil, family) })
 		if err != nil {
 			return "", fmt.Errorf("reading routes: %w", err)
 		}
-		slices.SortStableFunc(all, func(a, b netlink.Route) int { return a.Priority - b.Priority })
-		for _, r := range all {
-			if len(r.MultiPath) > 0 {
-				r.LinkIndex = r.MultiPath[0].LinkIndex
-			}
-			if !routes.IsDefault(&r) {
-				continue
-			}
-			if link, err := netlink.LinkByIndex(r.LinkIndex); err == nil {
-				return link.Attrs().Name, nil
+		slices.SortStableFunc(some, func(a, b netlink.Route) int { return a.Priority - b.Priority })
+		all = append(all, some...)
+	}
+	defaults := linksOf(all, routes.IsDefault)
+	if len(defaults) == 0 {
+		return "", fmt.Errorf("no default route, so %w; %s", ErrNoInterface, choices())
+	}
+	for _, link := range append(defaults, linksOf(all, routes.LeadsToServer)...) {
+		if !routes.IsVPN(link) {
+			return link.Attrs().Name, nil
+		}
+	}
+	return defaults[0].Attrs().Name, nil
+}
+
+// linksOf lists the interfaces of some routes. Those that the kernel passes over, as for a lost carrier, come last.
+func linksOf(all []netlink.Route, wanted func(*netlink.Route) bool) []netlink.Link {
+	var live, dead []netlink.Link
+	for _, r := range all {
+		if !wanted(&r) {
+			continue
+		}
+		hops := r.MultiPath
+		if len(hops) == 0 {
+			hops = []*netlink.NexthopInfo{{LinkIndex: r.LinkIndex, Flags: r.Flags}}
+		}
+		for _, hop := range hops {
+			switch link, err := netlink.LinkByIndex(hop.LinkIndex); {
+			case err != nil:
+			case hop.Flags&unix.RTNH_F_DEAD != 0:
+				dead = append(dead, link)
+			default:
+				live = append(live, link)
 			}
 		}
 	}
-	return "", fmt.Errorf("no default route, so %w; %s", ErrNoInterface, choices())
+	return append(live, dead...)
 }
 
 // retried repeats a netlink dump that a concurrent change interrupted. If that keeps happening

@@ -22,25 +22,28 @@ const (
 
 // family is where an IP version keeps the fields that the rules read.
 type family struct {
-	etherType      uint16
-	destAt         uint32
-	notUnicast     netip.Prefix // multicast and broadcast; for IPv6 link-local too
-	dhcpLo, dhcpHi uint16
+	etherType        uint16
+	sourceAt, destAt uint32
+	icmp             byte
+	multicast        netip.Prefix
+	notUnicast       netip.Prefix // multicast and broadcast; for IPv6 link-local too
+	dhcpLo, dhcpHi   uint16
 }
 
 var (
-	ipv4 = family{unix.ETH_P_IP, 16, netip.MustParsePrefix("224.0.0.0/3"), 67, 68}
-	ipv6 = family{unix.ETH_P_IPV6, 24, netip.MustParsePrefix("fe00::/7"), 546, 547}
+	ipv4 = family{unix.ETH_P_IP, 12, 16, unix.IPPROTO_ICMP, netip.MustParsePrefix("224.0.0.0/4"), netip.MustParsePrefix("224.0.0.0/3"), 67, 68}
+	ipv6 = family{unix.ETH_P_IPV6, 8, 24, unix.IPPROTO_ICMPV6, netip.MustParsePrefix("ff00::/8"), netip.MustParsePrefix("fe00::/7"), 546, 547}
 
 	groupMask = []byte{frame.GroupBit, 5: 0}
 )
 
-// rules builds the whole ruleset. Without divert, it only takes back what was put back.
-func (d *Detour) rules(divert bool) map[chain][]rule {
-	site := d.Site()
+// rules builds the whole ruleset. Once withdrawn, it only takes back what was put back.
+func (d *Detour) rules() map[chain][]rule {
+	site, divert := d.Site(), !d.withdrawn
 	rules := map[chain][]rule{
 		heartbeats: {d.heartbeat(downloadSide), d.heartbeat(uploadSide)},
-		wanIn:      site.takeBack(),
+		wanIn:      slices.Concat(site.takeBack(), d.local.spareDownload()),
+		wanOut:     slices.Concat(d.local.spareUpload(), countACKs()),
 	}
 	if divert && site.NoDownload == "" {
 		var exempt []rule
@@ -53,7 +56,7 @@ func (d *Detour) rules(divert bool) map[chain][]rule {
 		rules[wanIn] = append(rules[wanIn], site.divert(downloadSide, d.entry, exempt)...)
 	}
 	if divert && site.NoUpload == "" { // what tc redirects skips this hook, so nothing comes twice
-		rules[wanOut] = site.divert(uploadSide, d.Upload.device, nil)
+		rules[wanOut] = append(rules[wanOut], site.divert(uploadSide, d.Upload.device, nil)...)
 	}
 	rules[wanIn], rules[wanOut] = append(rules[wanIn], count(bypassed(downloadSide))), append(rules[wanOut], count(bypassed(uploadSide)))
 	return rules
@@ -74,7 +77,7 @@ func (s *Site) takeBack() []rule {
 }
 
 // divert sends a direction's unicast traffic to a device, but for what keeps the link up.
-func (s *Site) divert(direction side, to *device, exempt []rule) (rules []rule) {
+func (s *Site) divert(direction side, into *device, exempt []rule) (rules []rule) {
 	carried := []uint16{unix.ETH_P_IP, unix.ETH_P_IPV6}
 	if s.mac != "" {
 		carried = append(carried, unix.ETH_P_PPP_SES)
@@ -89,13 +92,46 @@ func (s *Site) divert(direction side, to *device, exempt []rule) (rules []rule) 
 	}
 	neighbourDiscovery := slices.Concat(protocol(ipv6.etherType), carries(unix.IPPROTO_ICMPV6), load(transport, 0, 1),
 		between([]byte{byte(header.ICMPv6RouterSolicit)}, []byte{byte(header.ICMPv6RedirectMsg)}))
-	for _, r := range append(exempt, ipv4.dhcp(), ipv4.to(ipv4.notUnicast), ipv6.dhcp(), ipv6.to(ipv6.notUnicast), neighbourDiscovery) {
+	for _, r := range append(exempt, ipv4.dhcp(), to(ipv4.notUnicast), ipv6.dhcp(), to(ipv6.notUnicast), neighbourDiscovery) {
 		rules = append(rules, slices.Concat(r, count(bypassed(direction)), accept()))
 	}
 	for _, kind := range carried {
-		rules = append(rules, slices.Concat(protocol(kind), alive(direction), forward(to)))
+		rules = append(rules, slices.Concat(protocol(kind), alive(direction), forward(into)))
 	}
 	return rules
+}
+
+// spareDownload lets multicast and local traffic pass, and counts it. The answers to probes may come from a local address, and must be seen.
+func (l *Local) spareDownload() (rules []rule) {
+	pass := spare(downloadSide)
+	for _, subnet := range l.Subnets {
+		rules = append(rules, slices.Concat(from(subnet), to(familyOf(subnet).multicast), pass))
+	}
+	rules = append(rules, slices.Concat(to(ipv4.multicast), count(multicast), pass), slices.Concat(to(ipv6.multicast), count(multicast), pass))
+	for _, p := range l.Download {
+		rules = append(rules, slices.Concat(from(p), meta(expr.MetaKeyL4PROTO), differs([]byte{familyOf(p).icmp}), pass))
+	}
+	return rules
+}
+
+func (l *Local) spareUpload() (rules []rule) {
+	for _, p := range slices.Concat([]netip.Prefix{ipv4.multicast, ipv6.multicast}, l.Upload) {
+		rules = append(rules, slices.Concat(to(p), spare(uploadSide)))
+	}
+	return rules
+}
+
+func spare(direction side) rule {
+	return slices.Concat(count(spared(direction)), count(bypassed(direction)), accept())
+}
+
+// countACKs takes any small frame of a PPPoE session for one, as the rules cannot look inside.
+func countACKs() []rule {
+	const largest = 120 // bytes, with IPv6 and options
+	small := slices.Concat(meta(expr.MetaKeyLEN), of(&expr.Byteorder{SourceRegister: 1, DestRegister: 1, Op: expr.ByteorderHton, Len: 4, Size: 4}),
+		between(make([]byte, 4), []byte{3: largest}))
+	bare := slices.Concat(carries(unix.IPPROTO_TCP), load(transport, header.TCPFlagsOffset, 1), equals([]byte{byte(header.TCPFlagAck)}))
+	return []rule{slices.Concat(bare, small, count(acks)), slices.Concat(protocol(unix.ETH_P_PPP_SES), small, count(acks))}
 }
 
 // heartbeatPacket is an unsound IPv4 header with TTL 0. Its destination, in 0.0.0.0/8, names the detour and the direction.
@@ -130,9 +166,20 @@ func packetType(kind byte) rule {
 	return slices.Concat(meta(expr.MetaKeyPKTTYPE), equals([]byte{kind}))
 }
 
-func (f *family) to(p netip.Prefix) rule {
+func familyOf(p netip.Prefix) *family {
+	if p.Addr().Is4() {
+		return &ipv4
+	}
+	return &ipv6
+}
+
+func from(p netip.Prefix) rule { return hasAddress(familyOf(p).sourceAt, p) }
+
+func to(p netip.Prefix) rule { return hasAddress(familyOf(p).destAt, p) }
+
+func hasAddress(at uint32, p netip.Prefix) rule {
 	bits := p.Addr().BitLen()
-	return slices.Concat(protocol(f.etherType), load(network, f.destAt, uint32(bits/8)), masked(net.CIDRMask(p.Bits(), bits)), equals(p.Addr().AsSlice()))
+	return slices.Concat(protocol(familyOf(p).etherType), load(network, at, uint32(bits/8)), masked(net.CIDRMask(p.Bits(), bits)), equals(p.Addr().AsSlice()))
 }
 
 func (f *family) dhcp() rule {

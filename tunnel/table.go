@@ -40,10 +40,14 @@ const (
 // counter names one of the table's counters.
 type counter string
 
-// returned counts the download that the program has put back.
-const returned counter = "returned"
+const (
+	returned  counter = "returned" // the download that the program has put back
+	multicast counter = "multicast"
+	acks      counter = "acks"
+)
 
 func bypassed(s side) counter { return counter(s) }
+func spared(s side) counter   { return counter("spared_" + s) }
 
 // chain names one of the table's chains. None is on a device of ours, as then a saved ruleset would not load without that device.
 type chain string
@@ -87,7 +91,7 @@ func createTable(wan, beatsOn string) (*table, error) {
 			a.Uint64(unix.NFTA_SET_TIMEOUT, uint64(patience.Milliseconds()))
 		}))
 	}
-	for _, c := range []counter{bypassed(downloadSide), bypassed(uploadSide), returned} {
+	for _, c := range []counter{bypassed(downloadSide), bypassed(uploadSide), spared(downloadSide), spared(uploadSide), returned, multicast, acks} {
 		batch = append(batch, t.message(unix.NFT_MSG_NEWOBJ, func(a *attrs) {
 			a.String(unix.NFTA_OBJ_NAME, string(c))
 			a.Uint32(unix.NFTA_OBJ_TYPE, counterObject)

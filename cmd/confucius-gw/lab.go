@@ -46,6 +46,7 @@ func labHelp() string {
 	for _, s := range lab.Scenarios {
 		fmt.Fprintf(&help, "  %-13s %s\n", s.Name, s.About)
 	}
+	fmt.Fprintf(&help, "  %-13s %s\n", "homes", homesAbout)
 	return help.String() + "\nFlags (the defaults depend on the scenario):"
 }
 
@@ -75,6 +76,9 @@ func (f flags) rate(name, help string, rate *shaper.Rate) {
 }
 
 func runLab(ctx context.Context, args []string) error {
+	if len(args) > 0 && args[0] == "homes" {
+		return runHomes(ctx, args[1:])
+	}
 	f, p := newFlags(labHelp()), lab.Params{Progress: os.Stderr}
 	f.BoolVar(&p.Kernel, "kernel", false, "use kernel TCP in network namespaces, through this binary (needs root)")
 	f.rate("rate", "download `RATE`", &p.Rate)

@@ -53,7 +53,7 @@ func (e *Engine) applyTo(d track.Direction, now shaper.Instant) {
 		}
 	}
 	if before != nil && next.Queue == before.Queue {
-		if rate != e.Rate(d) {
+		if rate != e.Rate(d) || next.Speed.Mode != before.Speed.Mode {
 			e.SetRate(d, rate, now)
 		}
 		s.now = now
@@ -74,6 +74,8 @@ func (e *Engine) applyTo(d track.Direction, now shaper.Instant) {
 
 // SetRate changes a direction's rate.
 func (e *Engine) SetRate(d track.Direction, rate shaper.Rate, now shaper.Instant) {
+	e.sides[d].rate = rate
+	rate = e.left(d, rate)
 	e.sides[d].setRate(rate, now)
 	if d == track.Download {
 		e.pacer.SetRate(rate, now)
@@ -81,7 +83,7 @@ func (e *Engine) SetRate(d track.Direction, rate shaper.Rate, now shaper.Instant
 }
 
 // Rate returns a direction's rate.
-func (e *Engine) Rate(d track.Direction) shaper.Rate { return e.sides[d].clock.Rate() }
+func (e *Engine) Rate(d track.Direction) shaper.Rate { return e.sides[d].rate }
 
 // Diverts reports whether a direction is to pass through the gateway.
 func (e *Engine) Diverts(d track.Direction) bool { return e.policy.Diverts(d) }

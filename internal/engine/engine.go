@@ -53,6 +53,8 @@ type Engine struct {
 	handshakes handshakes
 	calls      gauge.Calls
 	period     period
+	multicast  multicast
+	nearby     nearby
 }
 
 // New makes an engine. On auto it starts at the config's highest rate.
@@ -133,6 +135,7 @@ func (e *Engine) Take(d track.Direction, now shaper.Instant) *sched.Packet {
 		e.zhuge.Departed(p, now)
 	}
 	e.handshakes.left(p, now)
+	e.nearby.left(p, now)
 	s.sentPackets++
 	s.sent += shaper.Bytes(len(p.Data))
 	s.sentWire += p.Wire

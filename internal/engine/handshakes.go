@@ -15,16 +15,18 @@ const (
 	watchedHandshakes = 256 // the latest
 	handshakeMemory   = 20 * time.Second
 
-	// A SYN within crossing of its answer may have left before that came. One that is not repeated for heardAfter was heard.
-	crossing   = 200 * time.Millisecond
-	heardAfter = 3 * time.Second
+	// A SYN within crossing of its answer may have left before that came.
+	crossing = 200 * time.Millisecond
 
 	// A blocklist stops one server's answers with or without us, so more must fail.
 	leastUnheard = 3
 )
 
 // handshakes notices download that reaches the kernel and is lost there: a device asks again for a connection whose answer has been put back.
-type handshakes struct{ notes *track.Notes[handshake] }
+type handshakes struct {
+	notes *track.Notes[handshake]
+	heard shaper.Instant // when a device last acknowledged an answer
+}
 
 type handshake struct {
 	sequence uint32
@@ -33,13 +35,16 @@ type handshake struct {
 }
 
 func newHandshakes() handshakes {
-	return handshakes{track.NewNotes[handshake](watchedHandshakes, 0)}
+	return handshakes{notes: track.NewNotes[handshake](watchedHandshakes, 0)}
 }
 
 // left is called for each packet that is put back, in either direction.
 func (h *handshakes) left(p *sched.Packet, now shaper.Instant) {
 	if p.Body.Flags&header.TCPFlagSyn != 0 {
 		h.syn(p, now)
+	} else if p.Way == track.Upload && h.notes.Of(p.Conn) != nil {
+		h.heard = now
+		h.notes.Close(p.Conn)
 	}
 }
 
@@ -64,12 +69,7 @@ func (h *handshakes) syn(p *sched.Packet, now shaper.Instant) {
 
 // Unheard reports whether the answers of several servers have gone unheard, and no answer since the first of them was heard.
 func (e *Engine) Unheard(now shaper.Instant) bool {
-	since := now.Add(-handshakeMemory)
-	for _, s := range e.handshakes.notes.All() {
-		if !s.repeated && s.answered != 0 && now.Sub(s.answered) > heardAfter {
-			since = max(since, s.answered)
-		}
-	}
+	since := max(now.Add(-handshakeMemory), e.handshakes.heard)
 	unheard, servers := 0, map[classify.Addr]bool{}
 	for c, s := range e.handshakes.notes.All() {
 		if s.repeated && s.answered > since {

@@ -32,11 +32,13 @@ func TestOnlyAnswersThatNobodyHearsCount(t *testing.T) {
 			if kind != silent {
 				pass(flow.Reverse().TCP(layers.TCP{SYN: true, ACK: true, Ack: 10}, nil), false, 40*time.Millisecond)
 			}
-			if kind != heard {
+			if kind == heard {
+				pass(flow.TCP(layers.TCP{ACK: true, Seq: 10}, nil), true, time.Millisecond)
+			} else {
 				pass(syn, true, map[rune]time.Duration{unheard: time.Second, silent: time.Second, crossed: time.Millisecond}[kind])
 			}
 		}
-		if got := down.Unheard(down.now.Add(4 * time.Second)); got != want || down.Unheard(down.now.Add(handshakeMemory)) {
+		if got := down.Unheard(down.now); got != want || down.Unheard(down.now.Add(handshakeMemory)) {
 			t.Errorf("%s: %v", story, got)
 		}
 	}

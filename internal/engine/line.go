@@ -1,8 +1,12 @@
 package engine
 
 import (
+	"fmt"
+	"strings"
+
 	"confucius-gw/internal/line/meter"
 	"confucius-gw/internal/line/search"
+	"confucius-gw/internal/observe/status"
 	"confucius-gw/internal/track"
 	"confucius-gw/shaper"
 )
@@ -33,5 +37,24 @@ func (e *Engine) Restart(capacities [2]shaper.Rate, now shaper.Instant) {
 	e.line.Restart(capacities, now)
 }
 
-// Excesses tells of each direction's fixed rate, if it is above the line's.
-func (e *Engine) Excesses() [2]search.Excess { return e.line.Excesses() }
+// RateTooHigh describes the fixed rates that are above the line's, or returns nil.
+func (e *Engine) RateTooHigh() *status.Problem {
+	var causes, flags []string
+	for i, x := range e.line.Excesses() {
+		if x.Capacity == 0 {
+			continue
+		}
+		cause := fmt.Sprintf("the %v rate is %s Mbit/s, but the line carried only %s", track.Direction(i), status.Mbits(x.Rate), status.Mbits(x.Capacity))
+		if x.Alone {
+			cause += " (to one server, which may be slow itself)"
+		}
+		causes, flags = append(causes, cause), append(flags, fmt.Sprint([]string{"-down ", "-up "}[i], search.Suggest(i, x.Capacity)))
+	}
+	if causes == nil {
+		return nil
+	}
+	return &status.Problem{
+		ID: status.RateTooHigh, Message: strings.Join(causes, ", and ") + ", so a queue forms at the ISP and delays calls",
+		Remedy: fmt.Sprintf("try `sudo confucius-gw set %s` and put that in the config, or run `sudo confucius-gw tune`", strings.Join(flags, " ")),
+	}
+}

@@ -14,6 +14,7 @@ type side struct {
 	settings  *conf.Direction
 	queue     *sched.Scheduler
 	pool      sched.Pool
+	rate      shaper.Rate // the line's, of which the clock may have less
 
 	clock shaper.Clock
 	// On ingress, dropped packets have used the line and are charged too. This second clock

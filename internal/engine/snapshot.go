@@ -27,6 +27,7 @@ func (e *Engine) EndPeriod(now shaper.Instant) {
 	e.period = period{ended: now, length: now.Sub(cmp.Or(e.period.ended, now.Add(-gauge.Every)))}
 	e.devices.EndPeriod()
 	e.calls.EndPeriod(now)
+	e.reviewNearby(now)
 }
 
 // Snapshot is a copy of an engine's state. Taking it is quick; Status does the formatting, on any goroutine.
@@ -64,6 +65,7 @@ func (e *Engine) Snapshot(now shaper.Instant) *Snapshot {
 		out.devices[len(out.devices)-1].Hosts = slices.Clone(d.Hosts)
 	}
 	e.line.Describe(&out.head)
+	out.head.Download.MulticastBPS = int64(e.multicast.rate)
 	if len(e.policy.Config.Zhuge.Hosts) > 0 {
 		out.head.Download.Zhuge = e.zhuge.Status(now)
 	}
@@ -105,7 +107,7 @@ type Namer func(mac string, addresses []string) string
 // Status formats the snapshot. The namer may be nil.
 func (s *Snapshot) Status(nameOf Namer) status.Status {
 	out := s.head
-	out.Problems, out.Calls = []status.Problem{}, []status.Call{}
+	out.Problems, out.Hints, out.Calls = []status.Problem{}, []status.Problem{}, []status.Call{}
 	labels := s.describeDevices(&out, nameOf)
 	for d, direction := range out.Directions() {
 		describeQueues(direction, &s.queues[d])

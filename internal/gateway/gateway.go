@@ -42,17 +42,17 @@ type Gateway struct {
 type current struct {
 	cfg      *conf.Config // in force
 	wan      string
-	detour   attachment // nil while there is none
-	problems []status.Problem
-
-	nameOf       engine.Namer
-	unreadLeases string
+	detour   attachment       // nil while there is none
+	problems []status.Problem // and hints
+	nameOf   engine.Namer
 }
 
 // attachment is what the gateway needs of a tunnel.Detour once the loops have its ports.
 type attachment interface {
 	Site() tunnel.Site
 	Missed() (download, upload tunnel.Missed, err error)
+	Multicast() (shaper.Bytes, error)
+	Spare(tunnel.Local) error
 	Withdraw() error
 	Close()
 }
@@ -95,6 +95,7 @@ func start(load func() (conf.Config, error), version string, names nameReader) (
 	g.helpers.Go(func() { new(lanhost.Resolver).Serve(ctx, lookup) })
 	g.helpers.Go(func() { g.takeReadings(ctx) })
 	g.helpers.Go(func() { g.followLine(ctx) })
+	g.helpers.Go(func() { g.followMulticast(ctx) })
 	g.helpers.Go(func() { g.watchBootFiles(ctx) })
 	go g.followNames(ctx, names) // Close does not wait for a disk that hangs
 	return g, nil

@@ -8,6 +8,7 @@ import (
 
 	"confucius-gw/conf"
 	"confucius-gw/internal/engine"
+	"confucius-gw/shaper"
 	"confucius-gw/tunnel"
 )
 
@@ -36,6 +37,9 @@ func (d stuckDetour) call(name string) {
 
 func (d stuckDetour) Site() tunnel.Site { return tunnel.Site{} }
 func (d stuckDetour) Close()            { d.call("Close") }
+
+func (d stuckDetour) Multicast() (shaper.Bytes, error) { return 0, nil }
+func (d stuckDetour) Spare(tunnel.Local) error         { return nil }
 
 func (d stuckDetour) Withdraw() error {
 	d.call("Withdraw")

@@ -40,13 +40,14 @@ type loop struct {
 	taken   []*sched.Packet
 	batch   []tunnel.Outgoing
 	refused uint64
+	unread  unread
 
 	reads int     // since its thread last measured the CPU
 	cpu   float64 // its part of a core
 }
 
 func newLoop(c *core, d track.Direction) *loop {
-	l := &loop{core: c, direction: d, commands: make(chan func(shaper.Instant), 8)}
+	l := &loop{core: c, direction: d, commands: make(chan func(shaper.Instant), 8), unread: unread{since: poll.Now()}}
 	l.offer = func(p *frame.Packet) {
 		if !l.locked {
 			l.locked = true
@@ -72,6 +73,7 @@ func (l *loop) do(f func(now shaper.Instant)) {
 // turn returns how many times it has read.
 func (l *loop) turn() (reads int) {
 	reads = l.receive()
+	l.unread.reads += reads
 	now := poll.Now()
 	for range len(l.commands) {
 		(<-l.commands)(now)

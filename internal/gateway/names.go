@@ -1,13 +1,14 @@
 package gateway
 
 import (
+	"cmp"
 	"context"
-	"log/slog"
 	"strings"
 	"time"
 
 	"confucius-gw/internal/engine"
 	"confucius-gw/internal/host/leases"
+	"confucius-gw/internal/observe/status"
 )
 
 // namesEvery is how soon a new setting of monitor.leases is followed. The files themselves are read less often.
@@ -28,21 +29,24 @@ func leaseReader() nameReader {
 // followNames keeps the devices' names fresh until ctx ends.
 func (g *Gateway) followNames(ctx context.Context, read nameReader) {
 	for ticks := time.Tick(namesEvery); ; {
-		before, unread := g.state(), ""
-		nameOf, err := read(before.cfg.Monitor.Leases)
-		if err != nil {
-			unread = strings.ReplaceAll(err.Error(), "\n", "; ")
-		}
-		if unread != "" && unread != before.unreadLeases {
-			slog.Warn("some devices will have no name", "cause", unread)
-		}
+		nameOf, err := read(g.state().cfg.Monitor.Leases)
 		g.mu.Lock()
-		g.nameOf, g.unreadLeases = nameOf, unread
+		g.nameOf = nameOf
 		g.mu.Unlock()
+		g.setProblem(status.UnreadLeases, unreadLeases(err))
 		select {
 		case <-ctx.Done():
 			return
 		case <-ticks:
 		}
 	}
+}
+
+func unreadLeases(err error) *status.Problem {
+	if err == nil {
+		return nil
+	}
+	first, _, _ := strings.Cut(err.Error(), "\n")
+	cause, remedy, _ := strings.Cut(first, "; ")
+	return &status.Problem{ID: status.UnreadLeases, Message: "some devices have no name: " + cause, Remedy: cmp.Or(remedy, "name a file that can be read in [monitor] leases")}
 }

@@ -2,19 +2,15 @@ package gateway
 
 import (
 	"context"
-	"fmt"
 	"log/slog"
 	"path/filepath"
-	"strings"
 	"time"
 
 	"confucius-gw/internal/engine"
 	"confucius-gw/internal/host/statefile"
-	"confucius-gw/internal/line/search"
 	"confucius-gw/internal/observe/gauge"
 	"confucius-gw/internal/observe/history"
 	"confucius-gw/internal/observe/status"
-	"confucius-gw/internal/track"
 	"confucius-gw/shaper"
 )
 
@@ -31,46 +27,26 @@ func (g *Gateway) takeReadings(ctx context.Context) {
 			return
 		case <-ticks:
 		}
-		var excesses [2]search.Excess
+		var tooHigh, localHeld *status.Problem
 		g.core.use(func(e *engine.Engine, now shaper.Instant) {
 			e.EndPeriod(now)
-			excesses = e.Excesses()
+			tooHigh, localHeld = e.RateTooHigh(), e.LocalHeld(now)
 		})
 		s := g.read()
-		g.setProblem(status.RateTooHigh, rateTooHigh(excesses))
+		g.setProblem(status.RateTooHigh, tooHigh)
+		g.setProblem(status.LocalHeld, localHeld)
 		if slow++; s.Download.KeepsUp && s.Upload.KeepsUp || s.Download.RateBPS+s.Upload.RateBPS == 0 {
 			slow = 0
 			g.setProblem(status.TooSlow, nil)
 		} else if slow == slowReadings {
 			g.setProblem(status.TooSlow, &status.Problem{
 				ID: status.TooSlow, Message: "the CPU does not keep up with the traffic, so packets wait where they cannot be scheduled",
-				Remedy: "lower the rates to what the line carries now, or stop what else uses the CPU",
+				Remedy: "lower the rates to what the line carries now, stop what else uses the CPU, or raise a limit such as docker's --cpus",
 			})
 		}
 		if g.history != nil && s.Shaping {
 			keeper.add(&s)
 		}
-	}
-}
-
-func rateTooHigh(excesses [2]search.Excess) *status.Problem {
-	var causes, flags []string
-	for i, e := range excesses {
-		if e.Capacity == 0 {
-			continue
-		}
-		cause := fmt.Sprintf("the %v rate is %s Mbit/s, but the line carried only %s", track.Direction(i), status.Mbits(e.Rate), status.Mbits(e.Capacity))
-		if e.Alone {
-			cause += " (to one server, which may be slow itself)"
-		}
-		causes, flags = append(causes, cause), append(flags, fmt.Sprint([]string{"-down ", "-up "}[i], search.Suggest(i, e.Capacity)))
-	}
-	if causes == nil {
-		return nil
-	}
-	return &status.Problem{
-		ID: status.RateTooHigh, Message: strings.Join(causes, ", and ") + ", so a queue forms at the ISP and delays calls",
-		Remedy: fmt.Sprintf("try `sudo confucius-gw set %s` and put that in the config, or run `sudo confucius-gw tune`", strings.Join(flags, " ")),
 	}
 }
 

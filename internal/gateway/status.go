@@ -105,12 +105,14 @@ func (g *Gateway) counters(state *current) status.Status {
 	g.core.use(func(e *engine.Engine, now shaper.Instant) { snapshot = e.Snapshot(now) })
 	s := snapshot.Status(state.nameOf)
 	s.Interface, s.Version, s.Shaping, s.UptimeSeconds = state.wan, g.version, state.detour != nil, time.Since(g.started).Seconds()
-	s.Problems, s.UnreadLeases = append(s.Problems, state.problems...), state.unreadLeases
+	for _, p := range state.problems {
+		s.Note(p)
+	}
 	r := &g.report
 	missed := r.missed(state.detour)
 	for d, out := range s.Directions() {
 		l := g.loops[d]
-		l.do(func(shaper.Instant) { out.RefusedPackets, out.CPU = l.refused, l.cpu })
+		l.do(func(shaper.Instant) { out.RefusedPackets, out.CPU, out.Unread = l.refused, l.cpu, l.unread.waits() })
 		out.BypassedPackets, out.OverrunPackets = missed[d].Bypassed, missed[d].Overrun
 		if out.OverrunPackets > r.overruns[d] {
 			r.overrun[d], r.overruns[d] = time.Now(), out.OverrunPackets

@@ -11,6 +11,7 @@ import (
 
 	"confucius-gw/internal/gateway/control"
 	"confucius-gw/internal/host/routes"
+	"confucius-gw/internal/host/selfcheck"
 	"confucius-gw/internal/observe/status"
 	"confucius-gw/shaper"
 	"confucius-gw/tunnel"
@@ -18,9 +19,6 @@ import (
 
 const (
 	retryEvery = 200 * time.Millisecond
-
-	// Having stepped aside, the gateway tries again after firstRest, and each time after twice as long.
-	firstRest, longestRest = time.Minute, time.Hour
 
 	// lastCall is how long packets that the kernel had already diverted are still read after a stop.
 	lastCall = 50 * time.Millisecond
@@ -58,7 +56,8 @@ func (g *Gateway) Run(ctx context.Context, wait bool, ready func()) error {
 	hasShaped := false
 	var socket control.Socket
 	defer socket.Close()
-	for complaint, rest := "", firstRest; ctx.Err() == nil; {
+	var trials selfcheck.Trials
+	for complaint := ""; ctx.Err() == nil; {
 		detour, wan, err := g.open()
 		if err != nil && !started && (!wait || !errors.Is(err, tunnel.ErrNoInterface)) {
 			return err
@@ -71,13 +70,13 @@ func (g *Gateway) Run(ctx context.Context, wait bool, ready func()) error {
 		}
 		if err == nil {
 			hasShaped = true
-			complaint, err = "", g.shape(ctx, detour, wan, start)
+			complaint, err = "", g.shape(ctx, detour, wan, &trials, start)
 		}
 		pause := retryEvery
 		var harm harmError
 		if start(); errors.As(err, &harm) {
 			g.setProblem(status.NotShaping, &harm.problem)
-			pause, rest = rest, min(2*rest, longestRest)
+			pause = harm.rest
 			slog.Info("traffic flows unshaped until the next try, or a reload", "in", pause)
 		} else if err != nil && err.Error() != complaint {
 			complaint = err.Error()
@@ -106,7 +105,8 @@ func (g *Gateway) open() (detour *tunnel.Detour, wan string, err error) {
 }
 
 // shape uses a detour until it breaks or ctx ends, and closes it.
-func (g *Gateway) shape(ctx context.Context, detour *tunnel.Detour, wan string, started func()) error {
+func (g *Gateway) shape(ctx context.Context, detour *tunnel.Detour, wan string, trials *selfcheck.Trials, started func()) error {
+	g.spareLocal(detour)
 	g.attach(detour, wan, [2]*tunnel.Port{detour.Download, detour.Upload})
 	cfg := g.state().cfg
 	slog.Info("shaping", "interface", wan, "download", cfg.Download.Speed, "upload", cfg.Upload.Speed)
@@ -117,7 +117,7 @@ func (g *Gateway) shape(ctx context.Context, detour *tunnel.Detour, wan string, 
 
 	following, cancel := context.WithCancelCause(ctx)
 	var watcher sync.WaitGroup
-	watcher.Go(func() { cancel(g.checkItself(following, detour, wan)) })
+	watcher.Go(func() { cancel((&checker{Gateway: g, detour: detour, trials: trials}).run(following, wan)) })
 	if cfg.Interface == "" {
 		watcher.Go(func() { cancel(defaultRouteMoves(following, wan)) })
 	}
@@ -166,14 +166,10 @@ func (g *Gateway) detach(detour attachment) {
 
 // defaultRouteMoves returns once the default route leads through another interface, or ctx ends.
 func defaultRouteMoves(ctx context.Context, wan string) error {
-	for {
-		select {
-		case <-ctx.Done():
-			return nil
-		case <-time.After(time.Second):
-		}
+	for sleep(ctx, time.Second) {
 		if now, err := tunnel.DefaultWAN(); err == nil && now != wan {
 			return errors.New("the default route moved to " + now)
 		}
 	}
+	return nil
 }

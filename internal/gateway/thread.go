@@ -44,6 +44,9 @@ func (t *thread) turn() {
 		}
 	}
 	now := poll.Now()
+	for _, l := range t.loops {
+		l.unread.turned(l.state != poll.Readable, now)
+	}
 	if t.considerNap(now); now.Sub(t.measured) >= measureEvery {
 		t.measure(now, t.clock())
 	}
@@ -78,7 +81,9 @@ func (t *thread) wait() {
 	if sleep > 0 || watch != [2]int{poll.None, poll.None} {
 		states = t.waiter.Wait(watch, sleep)
 	}
+	slept := max(min(poll.Now().Sub(now), sleep), 0)
 	for i, l := range t.loops {
+		l.unread.slept(slept)
 		if !later[i] {
 			l.state = states[i]
 		} else if l.state != poll.Readable && (t.napping || l.due() <= poll.Now().Add(engine.Batch)) {

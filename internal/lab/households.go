@@ -41,7 +41,7 @@ var households = []household{
 	{name: "both ways at once", spec: noTimestamps, steps: steps(bothWays)},
 	{name: "QUIC only", steps: steps(browse("pages", "quic", time.Second), overQUIC(false), overQUIC(true)), kernel: true},
 	{name: "VPN", spec: func(s *testbed.Spec) { s.VPN = true }, steps: steps(tcpPages, download, upload)},
-	{name: "slow Wi-Fi", spec: func(s *testbed.Spec) { s.WiFi = s.Down.ISP / 3 }, steps: steps(besideSlowWiFi)},
+	{name: "slow Wi-Fi", spec: func(s *testbed.Spec) { s.Clients = []testbed.Client{{WiFi: s.Down.ISP / 3}} }, steps: steps(besideSlowWiFi)},
 	{name: "one slow server", steps: steps(slowServer, tcpPages)},
 	{name: "slow server, no probes", spec: silentISP, steps: steps(slowServer, tcpPages)},
 	{name: "ever-new servers", spec: func(s *testbed.Spec) { s.Crowd = true }, steps: steps(everNewServers)},

@@ -53,6 +53,14 @@ func (p *Policy) Of(d track.Direction) *conf.Direction {
 // Diverts reports whether a direction passes through the gateway.
 func (p *Policy) Diverts(d track.Direction) bool { return p.Of(d).Speed.Mode != conf.Off }
 
+// Local lists the far ends that a direction leaves alone. Auto also leaves the WAN's own private subnets, whose traffic says nothing of the line.
+func (p *Policy) Local(d track.Direction, subnets []netip.Prefix) []netip.Prefix {
+	if p.Of(d).Speed.Mode == conf.Auto {
+		return slices.Concat(p.Config.Local, subnets)
+	}
+	return p.Config.Local
+}
+
 // Paces reports whether requests are paced, which takes both directions.
 func (p *Policy) Paces() bool {
 	return p.Config.PaceRequests && p.Diverts(track.Download) && p.Diverts(track.Upload)

@@ -45,6 +45,7 @@ type Conn struct {
 	awaits  bool // an answer, for WAN
 	proven  bool // it has outlived provenAfter
 	Settled bool // its Device and Treatments are those of the present settings
+	Private bool // its far end's address is
 
 	slot    uint16
 	next    link
@@ -128,7 +129,7 @@ func (c *Conn) Start(key *classify.Key, now shaper.Instant) {
 	}
 	*c, *details = Conn{}, Details{}
 	c.Details = details
-	c.Key, c.Born, c.Seen = *key, now, now
+	c.Key, c.Born, c.Seen, c.Private = *key, now, now, key.Src.IP().IsPrivate()
 	c.Half[Download].began, c.Half[Upload].began = now, now
 }
 

@@ -33,27 +33,26 @@ func Run(out io.Writer, wan string) (healthy bool) {
 	}
 	privileged := check("privileges", "FAIL", tunnel.CheckPrivileges())
 	hasTUN := check("TUN device", "FAIL", tunnel.CheckTUN())
+	var wrong *status.Problem
 	link, err := findWAN(wan)
 	if err == nil {
 		wan = link.Attrs().Name
 	}
 	if check(strings.TrimSpace("interface "+wan), "FAIL", err) {
 		check("no other shaper", "warn", otherShaper(link))
-		if p := selfcheck.WrongInterface(link); p != nil {
-			check(string(p.ID), "warn", &selfcheck.Doubt{Cause: p.Message, Remedy: p.Remedy})
+		if wrong = selfcheck.WrongInterface(link); wrong != nil {
+			check(string(wrong.ID), "warn", &selfcheck.Doubt{Cause: wrong.Message, Remedy: wrong.Remedy})
 		}
 	}
 	if s, err := control.Status(wan); err == nil {
 		for _, p := range s.Problems {
-			if p.ID != status.SavedTable && p.ID != status.WrongInterface { // which are looked for here
+			if p.ID != status.SavedTable && (p.ID != status.WrongInterface || wrong == nil) { // which are looked for here
 				check(string(p.ID), "FAIL", &selfcheck.Doubt{Cause: p.Message, Remedy: p.Remedy})
 			}
 		}
-		var unread error // only the gateway can tell, as it has a user of its own
-		if s.UnreadLeases != "" {
-			unread = errors.New(s.UnreadLeases)
+		for _, p := range s.Hints {
+			check(string(p.ID), "warn", &selfcheck.Doubt{Cause: p.Message, Remedy: p.Remedy})
 		}
-		check("devices' names", "warn", unread)
 	}
 	if privileged {
 		if hasTUN {

@@ -43,13 +43,13 @@ func LeadsOut(name string) bool {
 	return err == nil && len(Through(link.Attrs().Index)) > 0
 }
 
-// IsDefault reports whether a route leads to every address.
+// IsDefault reports whether a route leads to every address, or to half of them, as each of a VPN client's two does.
 func IsDefault(r *netlink.Route) bool {
 	bits := 0
 	if r.Dst != nil {
 		bits, _ = r.Dst.Mask.Size()
 	}
-	return r.Type == unix.RTN_UNICAST && bits == 0
+	return r.Type == unix.RTN_UNICAST && bits <= 1
 }
 
 // NoLinkIsUp reports whether the loopback is all that there is.

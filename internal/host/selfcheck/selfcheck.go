@@ -30,6 +30,7 @@ const (
 // Counts is what one direction has carried so far.
 type Counts struct {
 	WAN, Seen        shaper.Bytes
+	Spared           shaper.Bytes // is meant to go past
 	PutBack, Arrived shaper.Bytes // by the gateway, and at the WAN
 	Overrun          uint64       // packets that came to the gateway faster than it read
 }
@@ -48,12 +49,16 @@ type Tally struct {
 	unseen, quiet, lost int // periods in a row
 }
 
+// Interrupt leaves out what is carried until the next Add. A loss that had lasted then takes one more period to be found again.
+func (t *Tally) Interrupt() { t.started, t.lost = false, min(t.lost, leastLostPeriods-1) }
+
 // Add takes the latest counts.
 func (t *Tally) Add(now Counts) Finding {
 	if !t.started {
 		t.last, t.started = now, true
 	}
 	wan, seen := now.WAN-t.last.WAN, now.Seen-t.last.Seen
+	wan -= 2 * (now.Spared - t.last.Spared) // with room for its link headers
 	switch {
 	case wan < leastTraffic.BytesIn(Every), now.Overrun != t.last.Overrun:
 		if t.quiet++; t.unseen < leastPeriods || t.quiet > rememberedPeriods {

@@ -2,6 +2,7 @@ package testbed
 
 import (
 	"errors"
+	"fmt"
 	"net/netip"
 	"time"
 	"unsafe"
@@ -21,8 +22,13 @@ var vpnClient, vpnServer = netip.MustParseAddr("10.8.0.2"), netip.MustParseAddr(
 // equipClients gives the clients what the spec asks for.
 func (n *Network) equipClients(spec *Spec) error {
 	var errs []error
-	for i := 0; spec.NoTimestamps && i < Hosts; i++ {
-		errs = append(errs, n.Clients[i].Sysctl("ipv4/tcp_timestamps", "0"))
+	for i, client := range n.Clients {
+		if spec.Client(i).NoTimestamps {
+			errs = append(errs, client.Sysctl("ipv4/tcp_timestamps", "0"))
+		}
+		if rate := spec.Client(i).WiFi; rate != 0 {
+			errs = append(errs, n.Gateway.limit(fmt.Sprint("port", i), rate))
+		}
 	}
 	if n.vpn = spec.VPN; n.vpn {
 		seen := netip.MustParseAddr(WAN4)
@@ -30,9 +36,6 @@ func (n *Network) equipClients(spec *Spec) error {
 			seen = ClientAddr(0)
 		}
 		errs = append(errs, n.Clients[0].tunnel(ClientAddr(0), ServerAddr(0), vpnClient), n.Servers.tunnel(ServerAddr(0), seen, vpnServer))
-	}
-	if spec.WiFi != 0 {
-		errs = append(errs, n.Gateway.limit("port0", spec.WiFi))
 	}
 	return errors.Join(errs...)
 }

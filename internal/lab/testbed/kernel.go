@@ -18,7 +18,7 @@ type Kernel struct {
 }
 
 // NewKernel builds a bed that runs the given confucius-gw binary, or a Linux qdisc. It needs root.
-func NewKernel(spec Spec, binary string) (Bed, error) {
+func NewKernel(spec Spec, binary string) (*Kernel, error) {
 	network, err := NewNetwork(spec, false)
 	if err != nil {
 		return nil, err

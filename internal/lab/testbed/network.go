@@ -30,7 +30,7 @@ func ServerAddr6(i int) netip.Addr { return netip.MustParseAddr(fmt.Sprintf("200
 // Network is the namespaces of a testbed. In Gateway, the bridge "lan" has the clients and "wan" leads to
 // the ISP's "wan". IPv4 goes through NAT and IPv6 is routed.
 type Network struct {
-	Clients               [Hosts]*Namespace
+	Clients               []*Namespace
 	Gateway, ISP, Servers *Namespace // the last two are one if there is no delay between them
 
 	down, up *wire
@@ -41,7 +41,7 @@ type Network struct {
 // NewNetwork builds a network with nothing that shapes. With bareIP the WAN has no link layer, as
 // PPP has none, and the delay is on the WAN itself.
 func NewNetwork(spec Spec, bareIP bool) (*Network, error) {
-	n := &Network{}
+	n := &Network{Clients: make([]*Namespace, max(Hosts, len(spec.Clients)))}
 	n.down, n.up = newWires(&spec)
 	if err := n.build(&spec, bareIP); err != nil {
 		n.Close()
@@ -86,6 +86,9 @@ func (n *Network) build(spec *Spec, bareIP bool) (err error) {
 	}
 	if errs = append(errs, n.equipClients(spec), n.ConfigureISP()); spec.System.Linux() {
 		return errors.Join(append(errs, n.ISP.Route("wan", "192.168.77.0/24", WAN4))...)
+	}
+	if spec.Neighbour {
+		errs = append(errs, n.addNeighbour())
 	}
 	return errors.Join(append(errs, n.Gateway.Up("lan", LAN4+"/24", LAN6+"/64"), n.ConfigureWAN(), n.Gateway.Do(masquerade))...)
 }

@@ -2,15 +2,10 @@ package testbed
 
 import (
 	"errors"
-	"fmt"
 	"net/netip"
-	"strings"
 	"sync"
 	"time"
 
-	"confucius-gw/conf"
-	"confucius-gw/internal/engine"
-	"confucius-gw/internal/frame"
 	"confucius-gw/internal/lab/traffic"
 	"confucius-gw/internal/line/meter"
 	"confucius-gw/internal/observe/status"
@@ -27,18 +22,15 @@ type Machine interface {
 	Close()
 }
 
-// rootless is a Bed within this process: two machines, and the gateway's own engine between them.
+// rootless is a Bed within this process: two machines, and a Model between them.
 type rootless struct {
 	clients, servers Machine
 	epoch            time.Time
-	down, up         *wire
-	wifi             *wire // nil unless the first client has one
-	routers          modelRouters
 	wake             chan struct{}
 	stop, stopped    chan struct{}
 
-	mu     sync.Mutex
-	engine *engine.Engine
+	mu sync.Mutex
+	*Model
 }
 
 // NewRootless builds a bed that needs no privileges and no network.
@@ -53,20 +45,12 @@ func NewRootless(spec Spec) (Bed, error) {
 
 // Between builds a rootless bed between two machines.
 func Between(clients, servers Machine, spec Spec) (Bed, error) {
-	if spec.System.Linux() {
-		return nil, fmt.Errorf("%s is the kernel's; add -kernel", spec.System)
-	}
-	cfg, err := conf.Read(strings.NewReader(spec.Config()))
+	model, err := NewModel(spec, clients.Inject, servers.Inject)
 	if err != nil {
 		return nil, err
 	}
-	b := &rootless{wake: make(chan struct{}, 1), stop: make(chan struct{}), stopped: make(chan struct{}), engine: engine.New(cfg, engine.Options{})}
+	b := &rootless{wake: make(chan struct{}, 1), stop: make(chan struct{}), stopped: make(chan struct{}), Model: model}
 	b.clients, b.servers, b.epoch = clients, servers, time.Now().Add(-time.Hour)
-	b.down, b.up = newWires(&spec)
-	if b.routers.Routers = spec.Routers; spec.WiFi != 0 {
-		b.wifi = &wire{limit: spec.WiFi.BytesIn(wifiQueue)}
-		b.wifi.rate.Store(int64(spec.WiFi))
-	}
 	b.clients.OnSend(b.sent)
 	b.servers.OnSend(b.sent)
 	go b.run()
@@ -102,43 +86,16 @@ func (b *rootless) run() {
 func (b *rootless) stepRates() {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if step := b.engine.Tick(b.now()); step.Probes {
-		b.engine.Offer(track.Upload, &frame.Packet{Data: probePacket(step.Probe)}, b.now())
-	}
+	b.Tick(b.now())
 }
 
 // turn moves every packet that is due, and returns when the next one is.
 func (b *rootless) turn(now shaper.Instant) shaper.Instant {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	e := b.engine
-	b.servers.Collect(func(raw []byte) { b.down.put(raw, now) })
-	b.clients.Collect(func(raw []byte) { e.Offer(track.Upload, &frame.Packet{Data: raw}, now) })
-	arrives := b.down.deliver(now, func(raw []byte) { e.Offer(track.Download, &frame.Packet{Data: raw}, now) })
-	for p := e.Take(track.Download, now); p != nil; p = e.Take(track.Download, now) {
-		if b.wifi != nil && p.Info.Dst.IP() == ClientAddr(0) {
-			b.wifi.put(p.Data, now)
-		} else {
-			b.clients.Inject(p.Data)
-		}
-		e.Free(p)
-	}
-	for p := e.Take(track.Upload, now); p != nil; p = e.Take(track.Upload, now) {
-		b.up.put(p.Data, now)
-		e.Free(p)
-	}
-	if b.wifi != nil {
-		arrives = min(arrives, b.wifi.deliver(now, b.clients.Inject))
-	}
-	departs := b.up.deliver(now, func(raw []byte) {
-		if answer, expired := b.routers.pass(raw, now); !expired {
-			b.servers.Inject(raw)
-		} else if answer != nil {
-			b.down.put(answer, now)
-			b.sent()
-		}
-	})
-	return min(arrives, departs, e.Due(track.Download), e.Due(track.Upload))
+	b.servers.Collect(func(raw []byte) { b.FromServer(raw, now) })
+	b.clients.Collect(func(raw []byte) { b.FromClient(raw, now) })
+	return b.Turn(now)
 }
 
 func (b *rootless) setRate(d track.Direction, rate shaper.Rate) {
@@ -160,11 +117,6 @@ func (b *rootless) SetRates(down, up shaper.Rate) error {
 	return nil
 }
 
-func (b *rootless) SetISP(down, up shaper.Rate) {
-	b.down.rate.Store(int64(down))
-	b.up.rate.Store(int64(up))
-}
-
 func (b *rootless) SetDetour(from netip.Addr, more time.Duration) {
 	b.down.detour.Store(&detour{from, more})
 }
@@ -172,9 +124,7 @@ func (b *rootless) SetDetour(from netip.Addr, more time.Duration) {
 func (b *rootless) Status() (status.Status, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	s := b.engine.Snapshot(b.now()).Status(nil)
-	s.Shaping = true
-	return s, nil
+	return b.Model.Status(b.now()), nil
 }
 
 func (b *rootless) Close() {

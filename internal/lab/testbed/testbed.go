@@ -28,6 +28,7 @@ const (
 	Paper     System = "paper"   // confucius without the guard or the reserve
 	Zhuge     System = "zhuge"   // confucius, with Zhuge for the first client
 	Unpaced   System = "unpaced" // confucius without request pacing
+	PlainFQ   System = "plain"   // fq without request pacing
 	Auto      System = "auto"    // confucius with no rate given
 	None      System = "none"
 	CAKE      System = "cake"
@@ -36,7 +37,7 @@ const (
 )
 
 // Systems lists them all.
-var Systems = []System{"confucius", "confucius-classes", "fq", "fifo", Paper, Zhuge, Unpaced, Auto, None, CAKE, FQCoDel, LinuxFIFO}
+var Systems = []System{"confucius", "confucius-classes", "fq", "fifo", Paper, Zhuge, Unpaced, PlainFQ, Auto, None, CAKE, FQCoDel, LinuxFIFO}
 
 // Linux reports whether the system is a qdisc of the real kernel.
 func (s System) Linux() bool { return slices.Contains([]System{CAKE, FQCoDel, LinuxFIFO}, s) }
@@ -48,6 +49,7 @@ type Side struct {
 	Keywords string       // tc-cake's, for CAKE and for us alike
 	ISP      shaper.Rate  // a bottleneck beyond the gateway
 	ISPQueue shaper.Bytes // what may wait there
+	Flaws
 }
 
 // Spec describes a testbed.
@@ -61,9 +63,27 @@ type Spec struct {
 	Crowd        bool              // there are CrowdSize servers, not just Hosts
 	NoTimestamps bool              // in the clients' TCP, as on Windows
 	VPN          bool              // the first client's traffic is inside one UDP flow
-	WiFi         shaper.Rate       // of the first client's download, beyond the gateway; 0 is no limit
+	Clients      []Client          // the first ones; there are at least Hosts
+	Seed         uint64            // of the line's flaws
+	Neighbour    bool              // the WAN has a private subnet too, with a host on it
+	Local        bool              // our config has local = "private"
 	Confucius    map[string]string // keys of our [confucius]
 	Extra        string            // more of our config
+}
+
+// Client is how a device differs from a wired Linux one.
+type Client struct {
+	NoTimestamps bool
+	WiFi         shaper.Rate // of its download, beyond the gateway; 0 is no limit
+}
+
+// Client describes one of the clients.
+func (s *Spec) Client(i int) (c Client) {
+	if i < len(s.Clients) {
+		c = s.Clients[i]
+	}
+	c.NoTimestamps = c.NoTimestamps || s.NoTimestamps
+	return c
 }
 
 func (s *Spec) servers() int {
@@ -84,17 +104,22 @@ func (s *Spec) Config() string {
 		scheduler, extra = "confucius", fmt.Sprintf("[zhuge]\nhosts = ['%v']\ntwcc_extension = %d\n%s", ClientAddr(0), traffic.TWCCExtension, extra)
 	case Unpaced, Auto:
 		scheduler = "confucius"
+	case PlainFQ:
+		scheduler = "fq"
 	case None:
 		return "[download]\nrate = 'off'\n[upload]\nrate = 'off'\n"
 	}
 	var text strings.Builder
+	if s.Local {
+		text.WriteString("local = 'private'\n")
+	}
 	for i, side := range []Side{s.Down, s.Up} {
 		speed := conf.Speed{Mode: conf.Fixed, Rate: side.Rate}
 		if side.Auto || s.System == Auto {
 			speed.Mode = conf.Auto
 		}
 		fmt.Fprintf(&text, "[%s]\nrate = '%v'\nscheduler = '%s'\ncake = '%s'\n", []string{"download", "upload"}[i], speed, scheduler, side.Keywords)
-		if i == 0 && s.System == Unpaced {
+		if i == 0 && (s.System == Unpaced || s.System == PlainFQ) {
 			text.WriteString("pace_requests = false\n")
 		}
 	}
@@ -121,8 +146,12 @@ const Hosts = 4
 // CrowdSize is how many servers it has if the spec asks for a crowd.
 const CrowdSize = 250
 
+const firstClient = 10 // the last byte of its address
+
 // ClientAddr returns a client's address. These and the servers' exist only inside a testbed.
-func ClientAddr(i int) netip.Addr { return netip.AddrFrom4([4]byte{192, 168, 77, byte(10 + i)}) }
+func ClientAddr(i int) netip.Addr {
+	return netip.AddrFrom4([4]byte{192, 168, 77, byte(firstClient + i)})
+}
 
 // ServerAddr returns a server's address.
 func ServerAddr(i int) netip.Addr { return netip.AddrFrom4([4]byte{198, 51, 100, byte(1 + i)}) }

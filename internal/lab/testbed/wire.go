@@ -25,6 +25,7 @@ type wire struct {
 	routers  Routers // whose answers it delays or loses
 	random   *rand.Rand
 	detoured shaper.Instant // when the last packet on the detour comes out
+	luck     luck
 
 	pool   sched.Pool
 	clock  shaper.Clock
@@ -48,6 +49,7 @@ func newWires(s *Spec) (down, up *wire) {
 		}
 	}
 	down.routers, down.random = s.Routers, rand.New(rand.NewPCG(1, 1))
+	down.luck, up.luck = luck{Flaws: s.Down.Flaws, seed: 2 * s.Seed}, luck{Flaws: s.Up.Flaws, seed: 2*s.Seed + 1}
 	down.rate.Store(int64(s.Down.ISP))
 	up.rate.Store(int64(s.Up.ISP))
 	return down, up
@@ -62,9 +64,13 @@ func (w *wire) put(raw []byte, now shaper.Instant) {
 		return
 	}
 	if len(w.queue) == 0 {
-		w.clock.Resume(now)
+		w.clock.Resume(now.Add(-w.clock.Rate().TimeFor(w.luck.Bucket)))
+	}
+	if w.luck.Bucket > 0 && w.clock.Next() > now {
+		return
 	}
 	w.queue, w.queued = append(w.queue, w.pool.Get(raw)), w.queued+shaper.Bytes(len(raw))
+	w.advance(now)
 }
 
 func (w *wire) advance(now shaper.Instant) {
@@ -74,14 +80,26 @@ func (w *wire) advance(now shaper.Instant) {
 	}
 	for len(w.queue) > 0 && w.clock.Next() <= now {
 		p, slot := w.queue[0], w.clock.Next()
-		p.Arrived = w.arrival(p, slot)
-		at := len(w.flight)
-		for at > 0 && w.flight[at-1].Arrived > p.Arrived {
-			at--
-		}
 		w.clock.Charge(shaper.Bytes(len(p.Data)), slot)
-		w.queue, w.queued, w.flight = w.queue[1:], w.queued-shaper.Bytes(len(p.Data)), slices.Insert(w.flight, at, p)
+		w.queue, w.queued = w.queue[1:], w.queued-shaper.Bytes(len(p.Data))
+		if w.luck.Bucket > 0 {
+			slot = now
+		}
+		w.launch(p, w.arrival(p, slot))
 	}
+}
+
+func (w *wire) launch(p *sched.Packet, arrives shaper.Instant) {
+	var lost bool
+	if p.Arrived, lost = w.luck.of(p.Data, arrives); lost {
+		w.pool.Put(p)
+		return
+	}
+	at := len(w.flight)
+	for at > 0 && w.flight[at-1].Arrived > p.Arrived {
+		at--
+	}
+	w.flight = slices.Insert(w.flight, at, p)
 }
 
 // arrival returns when a packet that leaves the queue comes out of the wire.
@@ -103,10 +121,16 @@ func (w *wire) arrival(p *sched.Packet, left shaper.Instant) shaper.Instant {
 // deliver hands over the packets that have come through, and returns when to call it again.
 func (w *wire) deliver(now shaper.Instant, out func([]byte)) shaper.Instant {
 	w.advance(now)
-	for ; len(w.flight) > 0 && w.flight[0].Arrived <= now; w.flight = w.flight[1:] {
-		out(w.flight[0].Data)
-		w.pool.Put(w.flight[0])
+	for len(w.flight) > 0 && w.flight[0].Arrived <= now {
+		p := w.flight[0]
+		w.flight = w.flight[1:]
+		out(p.Data)
+		w.pool.Put(p)
 	}
+	return w.due(now)
+}
+
+func (w *wire) due(now shaper.Instant) shaper.Instant {
 	due := shaper.Never
 	if len(w.flight) > 0 {
 		due = w.flight[0].Arrived

@@ -52,6 +52,12 @@ var serverIdentity = sync.OnceValues(func() (id identity, err error) {
 	return id, nil
 })
 
+// secureConfig serves both ends of a connection.
+func secureConfig() (*tls.Config, error) {
+	id, err := serverIdentity()
+	return &tls.Config{Certificates: []tls.Certificate{id.certificate}, RootCAs: id.roots, ServerName: serverName, NextProtos: []string{"lab"}}, err
+}
+
 // fingerprint names the key as Chromium's flags do.
 func (id *identity) fingerprint() string {
 	sum := sha256.Sum256(id.certificate.Leaf.RawSubjectPublicKeyInfo)

@@ -50,7 +50,10 @@ const (
 	TCP Protocol = iota
 	QUIC
 	Browser
+	TLS // Go's, for Open
 )
+
+func (p Protocol) String() string { return [...]string{"TCP", "QUIC", "browser", "TLS"}[p] }
 
 // Loader fetches a page, counts its bytes in meter and returns how long it took.
 type Loader func(page Page, meter *Meter) (time.Duration, error)

@@ -2,7 +2,6 @@ package traffic
 
 import (
 	"context"
-	"crypto/tls"
 	"io"
 
 	"github.com/quic-go/quic-go"
@@ -36,11 +35,10 @@ func (p Path) QUICTransfer(ctx context.Context) (*Meter, error) {
 
 // listenQUIC starts a server. Each connection has a socket of its own, as a browser's has, and one stream.
 func (p Path) listenQUIC(ctx context.Context, serve func(io.ReadWriter)) (dialer, error) {
-	id, err := serverIdentity()
+	secure, err := secureConfig()
 	if err != nil {
 		return nil, err
 	}
-	secure := &tls.Config{Certificates: []tls.Certificate{id.certificate}, RootCAs: id.roots, ServerName: serverName, NextProtos: []string{"lab"}}
 	server, err := p.quicTransport(ctx, p.Server)
 	if err != nil {
 		return nil, err

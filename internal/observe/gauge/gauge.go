@@ -20,6 +20,9 @@ const (
 	delayedFrom     = 50 * time.Millisecond
 	delayedReadings = 3
 
+	// A loop that leaves packets unread for so long does not keep up. Both together are then near delayedFrom.
+	behindFrom = 20 * time.Millisecond
+
 	fullPacket shaper.Bytes = 1500
 )
 
@@ -35,6 +38,8 @@ type side struct {
 	last status.Direction
 	rate shaper.Rate
 	wait time.Duration // of packets such as a call's
+
+	unread time.Duration // of all packets, before that
 }
 
 // Read takes the counters of a status.
@@ -61,13 +66,14 @@ func (side *side) read(d *status.Direction, elapsed time.Duration) {
 		// With no such packet to go by, one would wait for the packet that is being sent.
 		side.wait = time.Duration(float64(shaper.Rate(d.RateBPS).TimeFor(fullPacket/2)) * min(float64(side.rate)/float64(d.RateBPS), 1))
 	}
-	side.last = *d
+	side.unread, side.last = d.Unread.MeanSince(before.Unread), *d
 }
 
 // Describe adds the last reading and the verdict to a status, which must have its problems already.
 func (g *Gauge) Describe(s *status.Status) {
 	for i, d := range s.Directions() {
-		d.NowBPS = int64(g.sides[i].rate)
+		d.NowBPS, d.UnreadDelayMS = int64(g.sides[i].rate), status.Millis(g.sides[i].unread)
+		d.KeepsUp = d.KeepsUp && g.sides[i].unread < behindFrom
 	}
 	s.Verdict = g.verdict(s)
 	v := &s.Verdict
@@ -98,6 +104,7 @@ func (g *Gauge) verdict(s *status.Status) status.Verdict {
 	for _, c := range s.Calls { // the mean would hide one that suffers
 		v.GatewayDelayMS = max(v.GatewayDelayMS, c.Download.DelayMS+c.Upload.DelayMS)
 	}
+	v.GatewayDelayMS += status.Millis(g.sides[0].unread + g.sides[1].unread)
 	if down.RoundTrip || up.RoundTrip { // it includes the other's
 		v.ISPDelayMS = max(down.DelayMS, up.DelayMS)
 	}

@@ -14,13 +14,12 @@ type Status struct {
 	Shaping       bool      `json:"shaping"` // false while it waits for the interface, or has stepped aside
 	UptimeSeconds float64   `json:"uptime_seconds"`
 	Problems      []Problem `json:"problems"` // empty when all is well
+	Hints         []Problem `json:"hints"`    // what could be better; they do not change the verdict
 	Verdict       Verdict   `json:"verdict"`
 	Calls         []Call    `json:"calls"`
 	Devices       []Device  `json:"devices"`
 	Download      Direction `json:"download"`
 	Upload        Direction `json:"upload"`
-
-	UnreadLeases string `json:"unread_leases,omitempty"` // why some devices have no name, and how to mend that
 }
 
 // Directions returns the download and the upload.
@@ -44,6 +43,23 @@ const (
 	WrongInterface ProblemID = "wrong-interface" // the internet is behind another one
 	TooSlow        ProblemID = "cpu-too-slow"    // a packet loop does not keep up
 )
+
+// The kinds of hint.
+const (
+	LocalHeld       ProblemID = "local-held"        // traffic that may not cross the line is held to its rate
+	UnreadLeases    ProblemID = "unread-leases"     // a lease file cannot be read
+	VPNHidesDevices ProblemID = "vpn-hides-devices" // a VPN client runs on this machine
+)
+
+// Note adds a problem or a hint to its list.
+func (s *Status) Note(p Problem) {
+	switch p.ID {
+	case LocalHeld, UnreadLeases, VPNHidesDevices:
+		s.Hints = append(s.Hints, p)
+	default:
+		s.Problems = append(s.Problems, p)
+	}
+}
 
 // Compare orders problems by their ids, so that a list holds still.
 func (p Problem) Compare(other Problem) int { return cmp.Compare(p.ID, other.ID) }
@@ -70,6 +86,8 @@ type Direction struct {
 	NowBPS    int64  `json:"now_bps"`  // over the last second, counted as the rate is
 	Scheduler string `json:"scheduler"`
 
+	MulticastBPS int64 `json:"multicast_bps"` // uses the download too, and is not in NowBPS
+
 	SentPackets    uint64 `json:"sent_packets"`
 	SentBytes      uint64 `json:"sent_bytes"`
 	WireBytes      uint64 `json:"wire_bytes"`      // the same, with the line's overhead
@@ -84,6 +102,7 @@ type Direction struct {
 	RefusedPackets  uint64  `json:"refused_packets"`
 	CPU             float64 `json:"cpu"` // the part of a core that the packet loop uses
 	KeepsUp         bool    `json:"keeps_up"`
+	UnreadDelayMS   float64 `json:"unread_delay_ms"` // before the gateway reads a packet
 
 	Tins   []Tin   `json:"tins"`
 	Hosts  []Host  `json:"hosts"`
@@ -94,6 +113,7 @@ type Direction struct {
 	Pacing *Pacing `json:"pacing,omitempty"`
 
 	Prompt Waits `json:"-"` // of packets that were served as a call's would be
+	Unread Waits `json:"-"` // of packets before they are read
 }
 
 // Tin describes one priority level.

@@ -43,6 +43,9 @@ func (s *Status) WriteSummary(out io.Writer) error {
 	for _, p := range s.Problems {
 		fmt.Fprintf(w, "\nProblem (%s): %s.\nRemedy: %s.\n", p.ID, p.Message, p.Remedy)
 	}
+	for _, p := range s.Hints {
+		fmt.Fprintf(w, "\nHint (%s): %s.\nRemedy: %s.\n", p.ID, p.Message, p.Remedy)
+	}
 	if len(s.Calls) > 0 {
 		fmt.Fprintln(w, "\nCall or game\tdown Mbit/s\tup Mbit/s\twaits here\tloss\tprotected")
 	}
@@ -59,8 +62,14 @@ func (s *Status) WriteSummary(out io.Writer) error {
 	return w.Flush()
 }
 
+// shownMulticast is more than devices take to find each other.
+const shownMulticast = 100 * shaper.Kbit
+
 func (d *Direction) load() string {
 	now := Mbits(d.NowBPS)
+	if d.MulticastBPS >= int64(shownMulticast) {
+		now += " + " + Mbits(d.MulticastBPS) + " (multicast)"
+	}
 	switch {
 	case d.Mode == "off":
 		return "off"

@@ -44,7 +44,8 @@ function showVerdict(s) {
   document.body.dataset.state = v.state;
   $("#state").textContent = `is ${shaping ? "" : "not "}shaping ${s.interface}`;
   $("#summary").textContent = v.summary;
-  $("#problems").replaceChildren(...s.problems.map(p => element("p", element("strong", `Problem: ${p.message}.`), ` Remedy: ${p.remedy}.`)));
+  const note = kind => p => element("p", element("strong", `${kind}: ${p.message}.`), ` Remedy: ${p.remedy}.`);
+  $("#problems").replaceChildren(...s.problems.map(note("Problem")), ...s.hints.map(note("Hint")));
   const known = v.isp_seen && !v.blind;
   document.body.classList.toggle("blind", v.blind);
   figure($("#delay"), known ? Math.round(v.call_delay_ms) : `${Math.round(v.call_delay_ms)} + ?`, "ms in queues");

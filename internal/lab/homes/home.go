@@ -1,0 +1,148 @@
+// Package homes judges the gateway on homes that nobody picked. Each is drawn from a seed, run with and without
+// the gateway, and held to a few rules that need no expected figure.
+//
+//	home.go        what is drawn, and from what
+//	activities.go  what people do, and live.go their calls and games
+//	run.go         one run of a home, in virtual time or on kernel.go's network
+//	rules.go       the rules
+//	survey.go      many homes, and the report
+package homes
+
+import (
+	"fmt"
+	"math"
+	"math/rand/v2"
+	"strings"
+	"time"
+
+	"confucius-gw/internal/lab/testbed"
+	"confucius-gw/shaper"
+)
+
+// Seed names a home.
+type Seed uint64
+
+// Home is a line, the devices behind it and what they do.
+type Home struct {
+	Seed       Seed
+	line       testbed.Spec // with the right rates, and no system yet
+	faster     float64      // the line's rate in the second half over that in the first; the right rates fit both
+	lasts      time.Duration
+	activities []activity
+}
+
+// dice draws from a seed.
+type dice struct{ *rand.Rand }
+
+func (d dice) chance(p float64) bool { return d.Float64() < p }
+
+func (d dice) between(least, most float64) float64 { return least + d.Float64()*(most-least) }
+
+// scale makes each tenfold step equally likely.
+func scale[T ~int | ~int64 | ~float64](d dice, least, most T) T {
+	return T(math.Exp(d.between(math.Log(float64(least)), math.Log(float64(most)))))
+}
+
+const (
+	slowest, fastest = 250 * shaper.Kbit, shaper.Gbit
+	fullPacket       = shaper.Bytes(1500)
+)
+
+// Draw returns a seed's home.
+func Draw(seed Seed) *Home {
+	d := dice{rand.New(rand.NewPCG(uint64(seed), 0x686f6d65))}
+	h := &Home{Seed: seed, faster: 1}
+	h.drawLine(d)
+	for range scale(d, 1, 31) {
+		c := testbed.Client{NoTimestamps: d.chance(0.35)}
+		if d.chance(0.3) {
+			c.WiFi = scale(d, 20*shaper.Mbit, 600*shaper.Mbit)
+		}
+		h.line.Clients = append(h.line.Clients, c)
+	}
+	h.line.VPN = d.chance(0.2)
+	h.lasts = 12*time.Second + 20*h.line.RTT
+	h.drawActivities(d)
+	return h
+}
+
+func (h *Home) drawLine(d dice) {
+	l := &h.line
+	*l = testbed.Spec{Seed: uint64(h.Seed), Routers: testbed.Answering, RTT: scale(d, 5*time.Millisecond, 600*time.Millisecond).Round(time.Millisecond)}
+	for i := 1; i < len(l.Farther); i++ {
+		l.Farther[i] = scale(d, time.Millisecond, 60*time.Millisecond)
+	}
+	l.Down.ISP = scale(d, slowest, fastest)
+	l.Up.ISP = max(l.Down.ISP.Times(1/scale(d, 1.0, 100)), slowest)
+	headroom, queue, policed := d.between(1.05, 1.2), scale(d, 150*time.Millisecond, time.Second), false
+	switch kind := d.Float64(); {
+	case kind < 0.25:
+		queue = scale(d, 10*time.Millisecond, 40*time.Millisecond)
+	case kind < 0.4:
+		queue, policed = scale(d, 20*time.Millisecond, 200*time.Millisecond), true
+	}
+	var flaws testbed.Flaws
+	if d.chance(0.25) {
+		flaws.Jitter = scale(d, time.Millisecond, 20*time.Millisecond)
+	}
+	if d.chance(0.2) {
+		flaws.Loss = scale(d, 0.0001, 0.005)
+	}
+	if d.chance(0.1) {
+		flaws.Reorder = d.between(0, 0.02)
+	}
+	for _, side := range []*testbed.Side{&l.Down, &l.Up} {
+		side.Rate, side.ISPQueue, side.Flaws = side.ISP.Times(1/headroom), max(side.ISP.BytesIn(queue), 10*fullPacket), flaws
+		if policed {
+			side.Bucket = side.ISPQueue
+		}
+	}
+	if d.chance(0.1) {
+		l.Up.ACKLoss = d.between(0, 0.1)
+	}
+	if d.chance(0.15) {
+		h.faster = scale(d, 0.5, 2)
+		l.Down.ISP, l.Up.ISP = l.Down.ISP.Times(max(1/h.faster, 1)), l.Up.ISP.Times(max(1/h.faster, 1))
+	}
+}
+
+// String describes the home in a few lines.
+func (h *Home) String() string {
+	l := &h.line
+	queue := fmt.Sprint(l.Down.ISP.TimeFor(l.Down.ISPQueue).Round(time.Millisecond), " of queue")
+	if l.Down.Bucket > 0 {
+		queue = "a policer"
+	}
+	facts := []string{fmt.Sprintf("%v down and %v up, of %v and %v", l.Down.Rate, l.Up.Rate, l.Down.ISP, l.Up.ISP), l.RTT.String(), queue}
+	note := func(so bool, format string, value float64) {
+		if so {
+			facts = append(facts, fmt.Sprintf(format, value))
+		}
+	}
+	note(l.Down.Jitter > 0, "jitter of %.0f ms", l.Down.Jitter.Seconds()*1000)
+	note(l.Down.Loss > 0, "%.2f%% lost", 100*l.Down.Loss)
+	note(l.Up.ACKLoss > 0, "%.1f%% of ACKs lost", 100*l.Up.ACKLoss)
+	note(l.Down.Reorder > 0, "%.1f%% reordered", 100*l.Down.Reorder)
+	note(h.faster != 1, "then %.2f times as fast", h.faster)
+	text := fmt.Sprintf("Home %d: %s\n", h.Seed, strings.Join(facts, ", "))
+	for _, a := range h.activities {
+		text += fmt.Sprintf("  %s: %s\n", h.who(a.route), a.about)
+	}
+	return text
+}
+
+func (h *Home) who(r testbed.Route) string {
+	text := fmt.Sprint("device ", r.Device+1)
+	if rate := h.line.Client(r.Device).WiFi; rate != 0 {
+		text += fmt.Sprint(" on Wi-Fi of ", rate)
+	}
+	if h.inVPN(r) {
+		text += " in a VPN"
+	}
+	return text
+}
+
+func (h *Home) inVPN(r testbed.Route) bool { return h.line.VPN && r.Device == 0 && r.Server >= 0 }
+
+// trip is a route's round trip when idle.
+func (h *Home) trip(r testbed.Route) time.Duration { return h.line.RTT + h.line.Farther[r.Server] }

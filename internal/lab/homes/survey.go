@@ -1,0 +1,151 @@
+package homes
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+	"sync/atomic"
+	"text/tabwriter"
+
+	"golang.org/x/sync/errgroup"
+
+	"confucius-gw/internal/lab/testbed"
+	"confucius-gw/internal/lab/virtual"
+)
+
+// plain is what the gateway is compared with.
+const plain = testbed.PlainFQ
+
+// Survey says which homes to run, and how.
+type Survey struct {
+	Seeds    []Seed
+	System   testbed.System
+	Binary   string // if set, homes run on the kernel's network, through this program
+	Parallel int
+	Progress io.Writer // may be nil
+}
+
+// Judged is a home's result. The JSON names are public interface.
+type Judged struct {
+	Seed     Seed      `json:"seed"`
+	Home     string    `json:"home"`
+	Findings []Finding `json:"findings"`
+}
+
+// Report is a survey's result.
+type Report struct {
+	System testbed.System `json:"system"`
+	Stack  string         `json:"stack"` // "kernel" or "virtual"
+	Homes  []Judged       `json:"homes"`
+}
+
+// Run runs each home with the system, with plain fq and with no shaper.
+func (s *Survey) Run(ctx context.Context) (*Report, error) {
+	if !slices.Contains(testbed.Systems, s.System) {
+		return nil, fmt.Errorf("%q is not a system; use %q", s.System, testbed.Systems)
+	}
+	report := &Report{System: s.System, Stack: "virtual", Homes: make([]Judged, len(s.Seeds))}
+	if s.Binary != "" {
+		report.Stack = "kernel"
+	}
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(max(s.Parallel, 1))
+	var done atomic.Int32
+	for i, seed := range s.Seeds {
+		group.Go(func() (err error) {
+			if report.Homes[i], err = s.judge(ctx, Draw(seed)); err != nil {
+				return fmt.Errorf("home %d: %w", seed, err)
+			}
+			if s.Progress != nil {
+				fmt.Fprintf(s.Progress, "[%d/%d] home %d\n", done.Add(1), len(s.Seeds), seed)
+			}
+			return nil
+		})
+	}
+	return report, group.Wait()
+}
+
+func (s *Survey) judge(ctx context.Context, h *Home) (judged Judged, err error) {
+	runs := map[testbed.System]*run{}
+	for _, system := range []testbed.System{s.System, plain, testbed.None} {
+		if runs[system], err = s.runWith(ctx, h, system); err != nil {
+			return judged, fmt.Errorf("with %s: %w", system, err)
+		}
+	}
+	return Judged{h.Seed, h.String(), runs[s.System].judge(runs[plain], runs[testbed.None], s.System == testbed.Auto)}, nil
+}
+
+func (s *Survey) runWith(ctx context.Context, h *Home, system testbed.System) (*run, error) {
+	spec := h.line
+	spec.System, spec.Local, spec.Neighbour = system, system != testbed.Auto, true
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+	if s.Binary != "" {
+		return h.runOn(newKernel(ctx, spec, s.Binary))
+	}
+	n, err := virtual.New(spec)
+	if err != nil {
+		return nil, err
+	}
+	return h.runOn(n)
+}
+
+// Broken lists the findings that break a rule.
+func (j *Judged) Broken() []Finding {
+	return slices.DeleteFunc(slices.Clone(j.Findings), func(f Finding) bool { return !f.Broken })
+}
+
+// Slowest returns the most by which a time was longer than its peer's, as a factor.
+func (j *Judged) Slowest() (most float64) {
+	for _, f := range j.Findings {
+		if f.Rule == Time {
+			most = max(most, f.Ours/f.Peer)
+		}
+	}
+	return most
+}
+
+func (f Finding) String() string {
+	switch unit := map[Rule]string{Time: "s", Goodput: "Mbit/s", Wait: "ms"}[f.Rule]; unit {
+	case "":
+		return fmt.Sprintf("%s for %g s", f.Rule, f.Ours)
+	default:
+		return fmt.Sprintf("%s of %s: %.3g %s against %.3g", f.Rule, f.Of, f.Ours, unit, f.Peer)
+	}
+}
+
+// Write prints the homes that break a rule, or a lone home in full, and then the failures by rule.
+func (r *Report) Write(out io.Writer) error {
+	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	failures, kept := map[string][]Seed{}, 0
+	for _, j := range r.Homes {
+		shown := j.Broken()
+		for _, f := range shown {
+			cause := fmt.Sprint(f.Rule, " of ", f.Of)
+			failures[cause] = slices.Compact(append(failures[cause], j.Seed))
+		}
+		if len(shown) == 0 {
+			kept++
+		}
+		if len(r.Homes) == 1 {
+			shown = j.Findings
+		}
+		if len(shown) > 0 {
+			fmt.Fprint(w, j.Home)
+		}
+		for _, f := range shown {
+			fmt.Fprintf(w, "  %s %v\n", map[bool]string{true: "FAIL", false: "ok  "}[f.Broken], f)
+		}
+	}
+	worst := slices.MaxFunc(r.Homes, func(a, b Judged) int { return cmp.Compare(a.Slowest(), b.Slowest()) })
+	fmt.Fprintf(w, "\n%s, %s TCP: %d of %d homes keep every rule. The longest time is %.2f times its peer's, in home %d.\n",
+		r.System, r.Stack, kept, len(r.Homes), worst.Slowest(), worst.Seed)
+	for _, cause := range slices.Sorted(maps.Keys(failures)) {
+		fmt.Fprintf(w, "%s\t%d\t%v\n", cause, len(failures[cause]), failures[cause][:min(len(failures[cause]), 12)])
+	}
+	return w.Flush()
+}
