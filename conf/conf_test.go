@@ -60,7 +60,9 @@ func TestExampleIsTheDefaultAndItsCommentsAreValid(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	if c := mustRead(t, string(raw)); !reflect.DeepEqual(c, Default()) {
+	want := Default()
+	want.Local = private
+	if c := mustRead(t, string(raw)); !reflect.DeepEqual(c, want) {
 		t.Errorf("the example is not the default:\n%s", c.TOML())
 	}
 	_, body, _ := strings.Cut(string(raw), "\n\n")

@@ -18,6 +18,9 @@ const (
 	// more would only have to be sent again. A stream that would not slow down needs them all.
 	patientSignals = 10
 
+	// None of that holds for a packet that has waited this long. On a slow line, the first windows of many flows take minutes.
+	patientIntervals = 5
+
 	// A drop that a promised packet was spared falls on one in owedSpread of the next arrivals.
 	// The very next would always be the first of a frame.
 	owedSpread = 8
@@ -104,8 +107,10 @@ func (a *aqm) judge(f *flow, p *Packet, bulkFlows int, now shaper.Instant) verdi
 	s, sojourn := &f.signals, now.Sub(p.queued)
 	late := sojourn > a.threshold(bulkFlows)
 	if late && !p.Info.ECNCapable() {
-		late = !a.spares(f, p, now)
-		if late && f.activity.watched && !f.sender.wasStream && s.awaitsAnswer(p) {
+		patient := f.activity.watched && sojourn < patientIntervals*a.params.interval
+		// With a small window, TCP needs a couple of packets queued to keep its share after a loss.
+		late = f.bytes >= 2*p.Wire && !(patient && a.spares(f, p, now))
+		if late && patient && !f.sender.wasStream && s.awaitsAnswer(p) {
 			return pass
 		}
 	}
@@ -149,15 +154,12 @@ func (a *aqm) threshold(bulkFlows int) time.Duration {
 
 // spares reports whether CoDel overlooks a late packet that it could only drop.
 func (a *aqm) spares(f *flow, p *Packet, now shaper.Instant) bool {
-	if f.bytes < 2*p.Wire {
-		return true // with a small window, TCP needs a couple of packets queued to keep its share after a loss
-	}
-	if !f.activity.watched {
-		return false
-	}
 	// A stream answers delay, and a loss would cost it a frame. If it fills its queue, it is a stream no more.
 	if a.cfg.Guard > 0 && (f.isStream() || p.Held && !p.Info.IsTCP()) {
 		return true
+	}
+	if c := f.sender.conn; c.IsOpaque() && c.IsElastic(f.sender.way) {
+		return false // a torrent's or a VPN's, which would double its window meanwhile
 	}
 	sent := f.sent - f.activity.sentBefore
 	return sent < spareAlways || sent < spareEarly && now.Sub(f.activity.since) < spareIntervals*a.params.interval

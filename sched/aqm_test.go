@@ -122,8 +122,9 @@ func TestCoDelSparesWhatALossWouldCostMost(t *testing.T) {
 		before, span time.Duration
 		spared       bool
 	}{
-		"a flow's first 48 KiB, however long they take": {0, source{window: 10, tcp: true}, 0, 1900 * ms, true},
-		"more of them":                                   {0, source{window: 10, tcp: true}, 1900 * ms, 2 * time.Second, false},
+		"a flow's first 48 KiB, if they take long":       {0, source{window: 6, tcp: true}, 0, 1900 * ms, true},
+		"but not if each packet waits long":              {0, source{window: 10, tcp: true}, 0, 1900 * ms, false},
+		"more of them":                                   {0, source{window: 6, tcp: true}, 1900 * ms, 2 * time.Second, false},
 		"up to 256 KiB in its first second":              {2 * mbit, source{window: 30, tcp: true}, 0, 950 * ms, true},
 		"more in that second":                            {5 * mbit, source{window: 60, tcp: true}, 0, 950 * ms, false},
 		"a flow whose feedback is held":                  {5 * mbit, source{window: 60, held: true}, time.Second, 2 * time.Second, true},

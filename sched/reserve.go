@@ -59,7 +59,7 @@ func (rs *reserves) of(device classify.Hash) *reserve {
 // taker returns the stream that takes the payer's turn, or nil.
 func (rs *reserves) taker(payer *flow) *flow {
 	r := rs.of(payer.device)
-	if r == nil || payer.turn.place != bulk || !payer.activity.watched || payer.isStream() {
+	if r == nil || payer.turn.place != bulk || payer.isStream() {
 		return nil
 	}
 	at := r.nextWaiting()

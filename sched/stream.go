@@ -58,7 +58,7 @@ func (f *flow) senderOf(p *Packet) (*track.Conn, track.Direction) {
 	return f.sender.conn, f.sender.way
 }
 
-// isStream reports whether f may have its device's reserve. A light flow needs none.
+// isStream reports whether f may have its device's reserve. A light flow gets it only once it has a queue.
 func (f *flow) isStream() bool { return f.sender.isStream }
 
 // readRole copies what the record says, so that packets need not fetch it.

@@ -98,7 +98,9 @@ func (t *tin) enqueue(p *Packet, now shaper.Instant) *buffer {
 	f.seen = now
 	if t.cfg.ramps() {
 		heavy := f.activity.exceedsLight(p.Wire, gap, now)
-		if !f.activity.watched && (heavy || t.turns.overRation(f)) {
+		// On a slow and crowded line, even a light game needs more than a flow's share.
+		behind := f.head != p && f.sender.conn.Streams(f.sender.way)
+		if !f.activity.watched && (heavy || behind || t.turns.overRation(f)) {
 			t.watch(f, now)
 		}
 		if f.activity.watched {

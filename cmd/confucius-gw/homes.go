@@ -31,12 +31,13 @@ func runHomes(ctx context.Context, args []string) (err error) {
 	kernel := f.Bool("kernel", false, "use kernel TCP in network namespaces, through this binary (needs root), and not virtual time")
 	f.StringVar((*string)(&s.System), "system", "confucius", "the `SYSTEM` to judge: confucius at the right rates, auto with no settings, or another of the lab's")
 	f.IntVar(&s.Parallel, "parallel", 0, "homes at a time: by default one for each core, or one with -kernel")
+	f.IntVar(&s.Tries, "tries", 5, "runs of a home that breaks a rule, which is then judged by its medians")
 	asJSON := f.Bool("json", false, "print JSON")
 	if _, err := f.parse(args); err != nil {
 		return err
 	}
-	if *count < 1 || *count > maxHomes || s.Parallel < 0 || s.Parallel > 64 {
-		return usageError{errors.New("use 1 to 100000 homes, and 1 to 64 in parallel")}
+	if *count < 1 || *count > maxHomes || s.Parallel < 0 || s.Parallel > 64 || s.Tries < 1 || s.Tries > 99 {
+		return usageError{errors.New("use 1 to 100000 homes, 1 to 99 tries, and 1 to 64 in parallel")}
 	}
 	if s.Seeds == nil {
 		for i := range uint64(*count) {

@@ -139,7 +139,7 @@ func TestACallKeepsItsRoleWhenTheQueuesAreRebuilt(t *testing.T) {
 	h.Apply(config(t, tenMbit+"diffserv = 'diffserv4'"), false, h.now())
 	h.advance(20)
 	s := h.Snapshot(h.now()).Status(nil)
-	if streams := slices.DeleteFunc(s.Download.Flows, func(f status.Flow) bool { return f.State != "stream" }); len(streams) != 3 {
+	if streams := slices.DeleteFunc(s.Download.Flows, func(f status.Flow) bool { return f.State != "stream" || !strings.Contains(f.Flow, ":3478") }); len(streams) != 3 {
 		t.Errorf("the streams are %+v", streams)
 	}
 }

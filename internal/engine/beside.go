@@ -64,7 +64,7 @@ type nearby struct {
 }
 
 func (n *nearby) left(p *sched.Packet, now shaper.Instant) {
-	if p.Conn != nil && p.Conn.Private && now.Sub(p.Arrived) > heldFrom {
+	if now.Sub(p.Arrived) > heldFrom && p.Conn != nil && p.Conn.Private {
 		n.held[p.Way] += p.Wire
 		n.host = p.Conn.Key.Src.IP()
 	}

@@ -27,6 +27,12 @@ const (
 	// LeastFull is the least payload of a full packet: in QUIC by RFC 9000, section 14, and in TCP in practice. WebRTC stays below it.
 	LeastFull = 1200
 
+	// leastFullBare is the same for other UDP, and leaves room for a VPN's headers around WebRTC.
+	leastFullBare = 1300
+
+	// Acknowledgements come back at between these fractions of a transfer's bytes. A game's input is less, and a call's other side more.
+	fewestACKs, mostACKs = 64, 8
+
 	// Sending is judged in beats. One holds a frame even of a shared screen, at five a second.
 	beat      = 250 * time.Millisecond
 	lightBeat = uint32(LightRate / 8 * shaper.Rate(beat) / shaper.Rate(time.Second)) // in bytes
@@ -65,7 +71,7 @@ type behaviour struct {
 type beatTally struct {
 	bytes uint32
 	media uint32 // of payload, in packets that are more than an acknowledgement
-	full  uint32 // of those, in full packets of TCP or QUIC
+	full  uint32 // of those, in full packets without a call's header
 
 	packets, realTime uint8 // the first few, and how many of those had a call's header
 	notRTP            bool  // some of the media had none
@@ -86,13 +92,19 @@ func (b *behaviour) observe(body *classify.Body, payload, size int, quic bool) {
 	}
 	t.media += uint32(payload)
 	t.notRTP = t.notRTP || !realTime
-	if payload >= LeastFull && (body.Protocol == classify.TCP || quic && !realTime) {
+	if body.Protocol == classify.TCP && payload >= LeastFull || !realTime && (quic && payload >= LeastFull || payload >= leastFullBare) {
 		t.full += uint32(payload)
 	}
 }
 
 // fillsPackets tells a download that is held back by its window from a call, which is no steadier.
 func (b *behaviour) fillsPackets() bool { return b.thisBeat.full > max(b.thisBeat.media/2, lightBeat) }
+
+// isClockedBy tells a torrent, or a VPN with a download in it, from a game that fills its packets too. It goes by whole beats.
+func (b *behaviour) isClockedBy(back *behaviour, now shaper.Instant) bool {
+	full, answers := b.thisBeat.full, back.thisBeat.bytes
+	return now.Sub(b.began) >= beat && full > b.thisBeat.media/2 && answers > full/fewestACKs && answers < full/mostACKs
+}
 
 func (b *behaviour) demote(now shaper.Instant) {
 	b.manner, b.demoted, b.steadyFor = elastic, now, 0

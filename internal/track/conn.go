@@ -45,7 +45,6 @@ type Conn struct {
 	awaits  bool // an answer, for WAN
 	proven  bool // it has outlived provenAfter
 	Settled bool // its Device and Treatments are those of the present settings
-	Private bool // its far end's address is
 
 	slot    uint16
 	next    link
@@ -74,6 +73,7 @@ type Details struct {
 	WAN  RoundTrip
 
 	Lookups uint8 // so far
+	Private bool  // its far end's address is
 	Known   bool  // or else Host is only the address in Key
 	Host    Host
 	LAN     netip.AddrPort // our end behind NAT, if conntrack has told

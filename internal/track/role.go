@@ -72,7 +72,11 @@ func (c *Conn) setTalk(t talk) {
 func (c *Conn) Review(now shaper.Instant) {
 	down, up := &c.Half[Download], &c.Half[Upload]
 	// The requests of a busy page are as steady as a call, so full packets count against both directions.
-	if down.fillsPackets() || up.fillsPackets() {
+	transfers := down.fillsPackets() || up.fillsPackets()
+	if c.IsOpaque() {
+		transfers = down.isClockedBy(&up.behaviour, now) || up.isClockedBy(&down.behaviour, now)
+	}
+	if transfers {
 		down.demote(now)
 		up.demote(now)
 	}
@@ -85,6 +89,9 @@ func (c *Conn) Review(now shaper.Instant) {
 // IsBareUDP reports whether the connection is UDP without QUIC, whose packets' sizes say little of what it is.
 func (c *Conn) IsBareUDP() bool { return !c.quic && c.Key.Protocol == classify.UDP }
 
+// IsOpaque reports whether the connection is neither TCP nor QUIC.
+func (c *Conn) IsOpaque() bool { return !c.quic && c.Key.Protocol != classify.TCP }
+
 // Emptied is called when the last packet leaves one direction's queue.
 func (c *Conn) Emptied(d Direction) { c.Half[d].thisBeat.emptied = true }
 
@@ -95,7 +102,13 @@ func (c *Conn) Demote(d Direction, now shaper.Instant) {
 }
 
 // Streams reports whether a direction is what makes the role live, and leaves the rest of its share. It may then have a reserve.
-func (c *Conn) Streams(d Direction) bool { return c.Half[d].manner == steady }
+func (c *Conn) Streams(d Direction) bool {
+	h := &c.Half[d]
+	return h.manner == steady || h.manner == unsure && h.isLively()
+}
+
+// IsElastic reports whether a direction takes whatever it is given.
+func (c *Conn) IsElastic(d Direction) bool { return c.Half[d].manner == elastic }
 
 // judge is the one place that says whether a connection is a call.
 func (c *Conn) judge() {

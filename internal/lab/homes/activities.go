@@ -205,31 +205,36 @@ func drawVideo(h *Home, d dice, a *activity) {
 }
 
 func drawTransfers(way track.Direction) func(*Home, dice, *activity) {
-	return func(_ *Home, d dice, a *activity) {
-		const request, endless = 100, 1 << 40
+	return func(h *Home, d dice, a *activity) {
+		h.transfers[way] = true
 		protocol, n := drawProtocol(d), scale(d, 1, 41)
 		a.about = fmt.Sprintf("%d %v %vs", n, protocol, way)
-		a.begin = func(o *doing) {
-			for range n {
-				var stream testbed.Stream
-				asked := false
-				stream = o.Connect(o.nextRoute(), protocol, func(d track.Direction, n shaper.Bytes) {
-					if d == way {
-						o.carried(d, n)
-					}
-					if !asked {
-						asked = true
-						stream.Send(way, endless)
-					}
-				})
-				stream.Send(up, request)
+		a.begin = func(o *doing) { o.transfer(way, protocol, n) }
+	}
+}
+
+// transfer starts some connections that never run out of data.
+func (o *doing) transfer(way track.Direction, protocol traffic.Protocol, connections int) {
+	const request, endless = 100, 1 << 40
+	for range connections {
+		var stream testbed.Stream
+		asked := false
+		stream = o.Connect(o.nextRoute(), protocol, func(d track.Direction, n shaper.Bytes) {
+			if d == way {
+				o.carried(d, n)
 			}
-		}
+			if !asked {
+				asked = true
+				stream.Send(way, endless)
+			}
+		})
+		stream.Send(up, request)
 	}
 }
 
 // drawTorrent downloads from several peers over UDP.
-func drawTorrent(_ *Home, d dice, a *activity) {
+func drawTorrent(h *Home, d dice, a *activity) {
+	h.transfers[down] = true
 	peers := scale(d, 1, 21)
 	a.about = fmt.Sprintf("a torrent from %d uTP peers", peers)
 	a.begin = func(o *doing) {

@@ -12,6 +12,7 @@ import (
 	"fmt"
 	"math"
 	"math/rand/v2"
+	"slices"
 	"strings"
 	"time"
 
@@ -29,6 +30,7 @@ type Home struct {
 	faster     float64      // the line's rate in the second half over that in the first; the right rates fit both
 	lasts      time.Duration
 	activities []activity
+	transfers  [2]bool // some activity is one, in that direction
 }
 
 // dice draws from a seed.
@@ -73,7 +75,7 @@ func (h *Home) drawLine(d dice) {
 		l.Farther[i] = scale(d, time.Millisecond, 60*time.Millisecond)
 	}
 	l.Down.ISP = scale(d, slowest, fastest)
-	l.Up.ISP = max(l.Down.ISP.Times(1/scale(d, 1.0, 100)), slowest)
+	l.Up.ISP = scale(d, max(l.Down.ISP/100, slowest), l.Down.ISP)
 	headroom, queue, policed := d.between(1.05, 1.2), scale(d, 150*time.Millisecond, time.Second), false
 	switch kind := d.Float64(); {
 	case kind < 0.25:
@@ -104,6 +106,19 @@ func (h *Home) drawLine(d dice) {
 		h.faster = scale(d, 0.5, 2)
 		l.Down.ISP, l.Up.ISP = l.Down.ISP.Times(max(1/h.faster, 1)), l.Up.ISP.Times(max(1/h.faster, 1))
 	}
+}
+
+// again returns the same home on another day: with other luck on the line, and each activity begun a moment later.
+func (h *Home) again(day int) *Home {
+	if day == 0 {
+		return h
+	}
+	other, d := *h, dice{rand.New(rand.NewPCG(uint64(h.Seed), uint64(day)))}
+	other.line.Seed, other.activities = d.Uint64(), slices.Clone(h.activities)
+	for i := range other.activities {
+		other.activities[i].from += time.Duration(d.between(0, float64(300*time.Millisecond)))
+	}
+	return &other
 }
 
 // String describes the home in a few lines.

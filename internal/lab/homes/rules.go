@@ -2,6 +2,7 @@ package homes
 
 import (
 	"fmt"
+	"slices"
 	"time"
 
 	"confucius-gw/internal/observe/status"
@@ -43,6 +44,33 @@ type Finding struct {
 	Broken bool    `json:"broken"`
 }
 
+func finding(rule Rule, of string, ours, peer float64) Finding {
+	f := Finding{Rule: rule, Of: of, Ours: ours, Peer: peer, Broken: ours > peer}
+	switch rule {
+	case Time:
+		f.Broken = ours > mostSlower*peer
+	case Goodput:
+		f.Broken = ours < leastKept*peer
+	case Wait:
+		f.Broken = ours > peer+status.Millis(mostLater)
+	}
+	return f
+}
+
+// medians makes one list of findings from those of several tries.
+func medians(tries [][]Finding) (findings []Finding) {
+	for i, f := range tries[0] {
+		var ours, peer []float64
+		for _, try := range tries {
+			ours, peer = append(ours, try[i].Ours), append(peer, try[i].Peer)
+		}
+		slices.Sort(ours)
+		slices.Sort(peer)
+		findings = append(findings, finding(f.Rule, f.Of, ours[len(ours)/2], peer[len(peer)/2]))
+	}
+	return findings
+}
+
 // judge holds a run to the rules. Plain is with fq at the right rates, and bare with no shaper.
 // With bareToo, times and goodput are held to the better of those two, less the rates' margin.
 func (r *run) judge(plain, bare *run, bareToo bool) (findings []Finding) {
@@ -50,17 +78,17 @@ func (r *run) judge(plain, bare *run, bareToo bool) (findings []Finding) {
 	margin := float64(h.line.Down.Rate) / float64(h.line.Down.ISP.Times(max(h.faster, 1)))
 	for i, a := range h.activities {
 		ours, peer := &r.outcomes[i], &plain.outcomes[i]
-		if ours.took > 0 {
+		if ours.jobs > 0 {
 			best := peer.took.Seconds()
 			if bareToo {
 				best = min(best, bare.outcomes[i].took.Seconds()/margin)
 			}
-			findings = append(findings, Finding{Time, a.kind, ours.took.Seconds(), best, ours.took.Seconds() > mostSlower*best})
+			findings = append(findings, finding(Time, a.kind, ours.took.Seconds(), best))
 		}
 		if ours.isLive() {
 			waited := func(o *outcome) time.Duration { return o.waited(nearlyAll, loadFrom, h.lasts) }
 			best := min(waited(peer), waited(&bare.outcomes[i]))
-			findings = append(findings, Finding{Wait, a.kind, status.Millis(waited(ours)), status.Millis(best), waited(ours) > best+mostLater})
+			findings = append(findings, finding(Wait, a.kind, status.Millis(waited(ours)), status.Millis(best)))
 		}
 	}
 	for _, d := range track.Directions {
@@ -69,8 +97,8 @@ func (r *run) judge(plain, bare *run, bareToo bool) (findings []Finding) {
 		if bareToo {
 			best = max(best, goodput(bare)*margin)
 		}
-		if best > 0 {
-			findings = append(findings, Finding{Goodput, fmt.Sprint(d, "s"), goodput(r), best, goodput(r) < leastKept*best})
+		if h.transfers[d] {
+			findings = append(findings, finding(Goodput, fmt.Sprint(d, "s"), goodput(r), best))
 		}
 	}
 	return append(findings, r.judgeVerdicts()...)
@@ -79,7 +107,7 @@ func (r *run) judge(plain, bare *run, bareToo bool) (findings []Finding) {
 func (o *outcome) isLive() bool { return len(o.waits[down]) > 0 }
 
 func (r *run) judgeVerdicts() []Finding {
-	calm, fear := Finding{Rule: FalseCalm, Of: "verdict"}, Finding{Rule: FalseFear, Of: "verdict"}
+	var calm, fear float64
 	suffering, atEase, anyLive := make([]int, len(r.outcomes)), 0, false // seconds in a row
 	for second, v := range r.verdicts[:int(r.home.lasts/time.Second)] {
 		from, suffers := time.Duration(second)*time.Second, false
@@ -97,14 +125,14 @@ func (r *run) judgeVerdicts() []Finding {
 			suffers = suffers || suffering[i] >= judgedOver
 		}
 		if suffers && (v.State == status.Well || v.State == status.Idle) {
-			calm.Ours, calm.Broken = calm.Ours+1, true
+			calm++
 		}
 		if atEase >= judgedOver && (v.State == status.Delayed || v.State == status.HasProblem) {
-			fear.Ours, fear.Broken = fear.Ours+1, true
+			fear++
 		}
 	}
 	if !anyLive {
 		return nil
 	}
-	return []Finding{calm, fear}
+	return []Finding{finding(FalseCalm, "verdict", calm, 0), finding(FalseFear, "verdict", fear, 0)}
 }

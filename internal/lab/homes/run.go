@@ -36,8 +36,9 @@ type run struct {
 // outcome is how an activity went.
 type outcome struct {
 	took  time.Duration // all its pages, requests or chunks together
-	open  int           // of those, how many are under way
-	waits [2][]wait     // of a call's or a game's packets
+	jobs  int
+	open  int       // of those, how many are under way
+	waits [2][]wait // of a call's or a game's packets
 }
 
 // doing is an activity under way.
@@ -93,6 +94,7 @@ func (o *doing) every(interval time.Duration, f func()) {
 
 // timed starts a job after a while, and counts its time.
 func (o *doing) timed(after time.Duration, job func(done func())) {
+	o.jobs++
 	o.unfinished++
 	o.After(after, func() {
 		o.took -= o.Now()

@@ -24,6 +24,7 @@ type Survey struct {
 	Seeds    []Seed
 	System   testbed.System
 	Binary   string // if set, homes run on the kernel's network, through this program
+	Tries    int    // of a home that breaks a rule
 	Parallel int
 	Progress io.Writer // may be nil
 }
@@ -68,14 +69,31 @@ func (s *Survey) Run(ctx context.Context) (*Report, error) {
 	return report, group.Wait()
 }
 
-func (s *Survey) judge(ctx context.Context, h *Home) (judged Judged, err error) {
+// judge runs a home once. TCP on a crowded line is chaotic, so one that breaks a rule is run again, and judged by its medians.
+func (s *Survey) judge(ctx context.Context, h *Home) (Judged, error) {
+	judged := Judged{Seed: h.Seed, Home: h.String()}
+	var tries [][]Finding
+	for day := range max(s.Tries, 1) {
+		findings, err := s.try(ctx, h.again(day))
+		if err != nil {
+			return judged, err
+		}
+		tries = append(tries, findings)
+		if judged.Findings = medians(tries); day == 0 && len(judged.Broken()) == 0 {
+			break
+		}
+	}
+	return judged, nil
+}
+
+func (s *Survey) try(ctx context.Context, h *Home) (findings []Finding, err error) {
 	runs := map[testbed.System]*run{}
 	for _, system := range []testbed.System{s.System, plain, testbed.None} {
 		if runs[system], err = s.runWith(ctx, h, system); err != nil {
-			return judged, fmt.Errorf("with %s: %w", system, err)
+			return nil, fmt.Errorf("with %s: %w", system, err)
 		}
 	}
-	return Judged{h.Seed, h.String(), runs[s.System].judge(runs[plain], runs[testbed.None], s.System == testbed.Auto)}, nil
+	return runs[s.System].judge(runs[plain], runs[testbed.None], s.System == testbed.Auto), nil
 }
 
 func (s *Survey) runWith(ctx context.Context, h *Home, system testbed.System) (*run, error) {

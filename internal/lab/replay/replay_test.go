@@ -191,6 +191,7 @@ func TestItShowsRolesAndPacing(t *testing.T) {
 	for range 200 {
 		add(5*time.Millisecond, call.UDP(append([]byte{0x80}, make([]byte, 500)...)))
 	}
+	add(0, call.Reverse().UDP(append([]byte{0x80}, make([]byte, 50)...)))
 	page := func(after time.Duration, packet func(testkit.Flow) []byte) {
 		now = now.Add(after)
 		for port := range 20 {

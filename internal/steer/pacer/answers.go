@@ -7,41 +7,46 @@ import (
 )
 
 const (
-	// A first window is 10 packets by RFC 6928. Many large sites, and QUIC as a rule, use about 30.
-	usualWindow, largeWindow shaper.Bytes = 15_000, 45_000
+	// A first window is 10 packets by RFC 6928.
+	usualWindow shaper.Bytes = 15_000
 
-	// firstGuess is near enough to a large window for the burst to stay short, and costs a page with
-	// usual windows about half a round trip (scenario bursts).
+	// Many large sites, and QUIC as a rule, use about 30. This is near enough to that for the burst to
+	// stay short, and costs a page with usual windows about half a round trip (scenario bursts).
 	firstGuess shaper.Bytes = 36_000
 
-	// However small the last answers were, the next may fill a window.
-	leastAnswer = usualWindow / 2
+	// certificate is about what a TLS hello brings.
+	certificate shaper.Bytes = 5000
 
 	// After so long with no answer, a request is taken to be of another page, with other servers.
 	answersFor = time.Second
 )
 
-// answers is a running estimate of what a request brings in its first round trip. A page's first requests
-// leave before anything is known.
+// answers is a running estimate of what a connection's first request brings before anything is acknowledged.
+// A page's first requests leave before anything is known.
 type answers struct {
-	size shaper.Bytes
-	last shaper.Instant
+	size        shaper.Bytes
+	began, last shaper.Instant
 }
 
 func (a *answers) expected(now shaper.Instant) shaper.Bytes {
 	if now.Sub(a.last) > answersFor {
 		return firstGuess
 	}
-	return max(a.size, leastAnswer)
+	return a.size
 }
 
-// grown is called as an answer's first round comes in, with its size so far. The estimate rises at once.
+// grown is called as an answer comes in, with its size so far. The estimate rises at once.
 func (a *answers) grown(size shaper.Bytes, now shaper.Instant) {
 	if now.Sub(a.last) > answersFor {
-		a.size = usualWindow
+		a.size, a.began = usualWindow, now
 	}
-	a.size, a.last = min(max(a.size, size), largeWindow), now
+	a.size, a.last = max(a.size, size), now
 }
 
-// ended is called for an answer that was whole within its first round. The estimate falls slowly.
-func (a *answers) ended(size shaper.Bytes) { a.size += (min(size, a.size) - a.size) / 4 }
+// ended is called once that has all come. The estimate falls slowly, and not in a page's first round trip:
+// a secure server sends a few short records before the answer itself.
+func (a *answers) ended(size shaper.Bytes, trip time.Duration, now shaper.Instant) {
+	if now.Sub(a.began) >= trip {
+		a.size += (min(size, a.size) - a.size) / 4
+	}
+}

@@ -11,8 +11,10 @@ const (
 	// lasts then moves into our scheduler, which shares it out and tells the senders.
 	overdrive = 1.05
 
-	// burst is the queue that the ISP is allowed.
-	burst = 15 * time.Millisecond
+	// burst is the queue that the ISP is allowed for mindsFor after a packet that minds delay, which spans the gaps of a ping.
+	// Otherwise only a burst that would overflow many a queue is spread, which costs a page next to nothing.
+	burst, laxBurst = 15 * time.Millisecond, 200 * time.Millisecond
+	mindsFor        = 2 * time.Second
 
 	// Whatever arrives unasked, what is asked for may still have this part of the rate.
 	leastShare = 0.25
@@ -20,49 +22,40 @@ const (
 	// maxDebt bounds how far the clock runs ahead. It is about the deepest queue that an ISP has.
 	maxDebt = 500 * time.Millisecond
 
-	// Flows that cannot be paced are a flood once they alone are this far ahead of the clock. The ISP's queue
-	// is then full, or the ISP is far faster than we are. Holding the others would help in neither case.
-	floodFrom = 100 * time.Millisecond
-
-	// maxRefund bounds what is kept of refunds. The gap that they stand for has mostly passed, so they may add this much to the ISP's queue.
-	maxRefund = 20 * time.Millisecond
-
-	// The line has room once less than the rate has come for long enough to spare this much time.
+	// A gap between arrivals is idle time as far as it is longer than a batch of packets makes it.
 	spare = 2 * time.Millisecond
 )
 
 // budget decides when more may be asked for.
 type budget struct {
-	rate      shaper.Rate
-	line      shaper.Clock   // all that will come
-	floor     shaper.Clock   // the last thing asked for, at leastShare
-	lone      shaper.Instant // from when a request is not one of a crowd
-	refunded  shaper.Bytes
-	strangers shaper.Clock // what has come of flows that are not followed
+	rate   shaper.Rate
+	line   shaper.Clock   // all that will come
+	lone   shaper.Instant // from when a request is not one of a crowd
+	floor  shaper.Clock   // the last thing asked for, at leastShare
+	minded shaper.Instant // when a packet last came that minds delay
 
-	arrivals shaper.Clock   // what has come, at the shaper's own rate
-	room     shaper.Instant // when the line last had some
+	arrivals shaper.Clock   // what has come
+	room     shaper.Instant // when the line was last idle
 }
 
 func (b *budget) setRate(rate shaper.Rate, now shaper.Instant) {
 	// What is owed at a slow rate should not hold up a faster one.
 	if rate == shaper.Unlimited || rate > 2*b.rate {
-		*b = budget{room: now}
+		*b = budget{room: now, minded: b.minded}
 	}
 	b.rate = rate
 	b.line.SetRate(rate.Times(overdrive))
-	b.strangers.SetRate(rate.Times(overdrive))
+	b.arrivals.SetRate(rate.Times(overdrive))
 	b.floor.SetRate(rate.Times(leastShare))
-	b.arrivals.SetRate(rate)
 }
 
-// allows returns from when a packet of the given kind may go.
-func (b *budget) allows(k kind) shaper.Instant {
-	at := min(b.line.Next().Add(-burst), b.floor.Next())
-	if k.isRequest() {
-		return min(at, b.lone)
+// allows returns from when a packet may go.
+func (b *budget) allows(now shaper.Instant) shaper.Instant {
+	ahead := burst
+	if now.Sub(b.minded) > mindsFor {
+		ahead = laxBurst
 	}
-	return at
+	return min(b.line.Next().Add(-ahead), b.floor.Next())
 }
 
 // book charges a clock that earns nothing while idle, and runs ahead by at most so much.
@@ -75,47 +68,29 @@ func book(c *shaper.Clock, n shaper.Bytes, now shaper.Instant, most time.Duratio
 // asked books what a packet that leaves now should bring.
 func (b *budget) asked(n shaper.Bytes, k kind, now shaper.Instant) {
 	b.floor.Limit(now)
-	if book(&b.floor, n, now, maxDebt); k.isRequest() {
-		b.lone = b.floor.Next()
-	} else {
-		// Refunds pay up to half of an acknowledgement. Spent at once, or on requests, they would make a burst.
-		paid := min(b.refunded, n/2)
-		n, b.refunded = n-paid, b.refunded-paid
-	}
+	book(&b.floor, n, now, maxDebt)
 	book(&b.line, n, now, maxDebt)
+	if k != more {
+		b.lone = b.floor.Next()
+	}
 }
 
 // unasked books bytes that have come without having been charged.
-func (b *budget) unasked(n shaper.Bytes, now shaper.Instant) {
-	if n > 0 {
-		book(&b.line, n, now, maxDebt)
-	}
-}
+func (b *budget) unasked(n shaper.Bytes, now shaper.Instant) { book(&b.line, n, now, maxDebt) }
 
-// unfollowed books the bytes of a flow that cannot be paced.
-func (b *budget) unfollowed(n shaper.Bytes, now shaper.Instant) {
-	b.unasked(n, now)
-	book(&b.strangers, n, now, 2*floodFrom)
-}
+// refund gives back time that was charged for nothing.
+func (b *budget) refund(d time.Duration) { b.line.Limit(b.line.Next().Add(-d)) }
 
-// futile reports whether there is nothing to be gained by holding packets.
-func (b *budget) futile(now shaper.Instant) bool {
-	return b.rate == shaper.Unlimited || b.strangers.Next() > now.Add(floodFrom)
-}
-
-// refund takes back bytes that will not come.
-func (b *budget) refund(n shaper.Bytes) { b.refunded = min(b.refunded+n, b.rate.BytesIn(maxRefund)) }
-
-// forgive lets the next packet go at once.
-func (b *budget) forgive(now shaper.Instant) { b.line.Limit(now.Add(burst)) }
-
-func (b *budget) arrived(n shaper.Bytes, now shaper.Instant) {
+// arrived books a packet from the ISP, and returns for how long the line was idle before it.
+func (b *budget) arrived(n shaper.Bytes, now shaper.Instant) (idle time.Duration) {
+	idle = max(now.Sub(b.arrivals.Next())-spare, 0)
 	b.hadRoom(now, now)
 	book(&b.arrivals, n, now.Add(-spare), spare+burst)
+	return idle
 }
 
-// hadRoom reports whether the line has had room at some time since the given one. The ISP, which is faster than
-// we are, had no queue then. So what was due by then, and has not come, is not waiting there.
+// hadRoom reports whether the line has been idle since the given time. The ISP had no queue then,
+// so what was due by then, and has not come, is not waiting there.
 func (b *budget) hadRoom(since, now shaper.Instant) bool {
 	if now > b.arrivals.Next().Add(spare) {
 		b.room = now

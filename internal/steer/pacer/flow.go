@@ -1,25 +1,23 @@
 package pacer
 
 import (
+	"cmp"
 	"time"
 
 	"gvisor.dev/gvisor/pkg/tcpip/header"
 
 	"confucius-gw/classify"
+	"confucius-gw/internal/track"
 	"confucius-gw/sched"
 	"confucius-gw/shaper"
 )
 
 const (
-	// certificate is about what a TLS hello brings.
-	certificate shaper.Bytes = 5000
-
-	// A connection that has carried much has a wide window. Its next request is taken to bring half of
-	// its recent answers, but to take the line for no longer than this.
-	maxAnswer = 30 * time.Millisecond
+	// No guess takes the line for longer than this. If more comes, that is charged then.
+	maxGuess = 2 * burst
 
 	// A server that seems to have finished may only be waiting for room in its send buffer. So acknowledgements
-	// of more than this are still paced, though after everything else.
+	// of more than this are still paced.
 	maxFreeAcked = 2 * usualWindow
 )
 
@@ -27,101 +25,145 @@ const (
 type download struct {
 	budget  budget
 	answers answers
-	haste   haste
 }
 
-// flow is one connection, in both directions.
+// flow is one connection, in both directions. What comes answers its last request at first. From a round trip
+// after its first acknowledgement it answers those, and the flow is clocked by them until its next request.
 type flow struct {
 	reader
-	ledger ledger
-	queue  flowQueue
+	queue flowQueue
+	trip  *track.RoundTrip
+	exchange
 
-	requested shaper.Instant // when the last request that was charged left
-	heard     bool           // anything, since then
-	prompted  shaper.Instant // when the first acknowledgement left that no data has followed
-	answered  shaper.Bytes   // halved at each request
+	carried   shaper.Bytes   // halved at each request
+	paidUntil shaper.Instant // when the last charge's time on the line ends
+}
+
+// exchange is a request and what follows it.
+type exchange struct {
+	asked     kind
+	requested shaper.Instant
+	credit    shaper.Bytes // charged for it, and not yet come
+	answer    shaper.Bytes // what it has brought by itself
+	ended     bool         // the estimate of answers has been told
+	clocked   bool
+	gain      gain
+}
+
+// isTimed is false for a flow whose start was missed, or whose server is on the LAN. Nothing can be foretold of it.
+func (f *flow) isTimed() bool { return f.trip.Least != 0 }
+
+// roundTrip errs on the short side, so that what comes on time is in the round that it belongs to.
+func (f *flow) roundTrip() time.Duration { return f.trip.Least * 9 / 10 }
+
+func (f *flow) advance(d *download, now shaper.Instant) {
+	if f.gain.advance(f.roundTrip(), &d.budget, now) {
+		f.endAnswer(d, now)
+		f.clocked, f.credit = true, 0
+	}
+}
+
+func (f *flow) endAnswer(d *download, now shaper.Instant) {
+	if f.asked == request && !f.ended {
+		d.answers.ended(f.answer, f.trip.Least, now)
+	}
+	f.ended = true
 }
 
 // arrived books a download packet.
 func (f *flow) arrived(p *sched.Packet, d *download, now shaper.Instant) {
-	if f.heard = true; !f.readDownload(p) {
+	if !f.readDownload(p) {
 		d.budget.unasked(p.Wire, now)
 		return
 	}
-	l := &f.ledger
-	f.prompted, f.answered = 0, f.answered+p.Wire
-	if l.arrived(p.Wire, &d.budget, now); l.due.request {
-		if d.answers.grown(l.brought, now); !f.sending {
-			d.answers.ended(l.brought)
+	f.carried += p.Wire
+	f.advance(d, now)
+	if f.clocked {
+		f.gain.brought += p.Wire
+	} else {
+		paid := min(p.Wire, f.credit)
+		d.budget.unasked(p.Wire-paid, now)
+		f.answer, f.credit = f.answer+p.Wire, f.credit-paid
+		if f.asked == request {
+			d.answers.grown(f.answer, now)
 		}
 	}
-	if !f.sending {
-		l.ranDry(&d.budget)
+	if !f.sending && now.Sub(f.requested) >= f.roundTrip() { // or else the server has yet to see the request
+		f.finish(d, now)
 	}
+}
+
+// finish refunds what will not come, as far as its time on the line has yet to pass. More would make a burst.
+func (f *flow) finish(d *download, now shaper.Instant) {
+	f.endAnswer(d, now)
+	rate := d.budget.rate
+	unused := max(min(rate.TimeFor(f.credit+f.gain.price(f.gain.acked)), f.paidUntil.Sub(now)), 0)
+	d.budget.refund(unused)
+	f.credit, f.paidUntil = max(f.credit-rate.BytesIn(unused), 0), 0
+	f.gain.acked, f.gain.due, f.gain.brought = 0, 0, 0
 }
 
 // read says what an upload packet asks for.
 func (f *flow) read(p *sched.Packet) ask {
 	if p.Body.Flags.Contains(header.TCPFlagSyn) { // its ports may have been used before
-		*f = flow{queue: f.queue, ledger: ledger{trip: f.ledger.trip}}
+		*f = flow{queue: f.queue, trip: f.trip, exchange: exchange{gain: newGain()}}
 	}
 	a := f.readUpload(p)
-	// Nothing can be foretold of a flow whose start was missed, or whose server is on the LAN.
-	timed := f.ledger.rtt() != 0 || a.kind == hello && p.Body.Protocol != classify.TCP
-	if !timed || f.uploads() || p.Conn.Role.MindsDelay() {
-		a.kind = hurried
-	}
-	// A loss near the end of an answer would be repaired only after all that is held, with the line idle meanwhile.
-	if !f.sending && f.queue.first != nil && a.kind == more && reportsLoss(p) {
-		a.kind = hurried
+	if !f.isTimed() && (p.Body.Protocol == classify.TCP || !isLong(p.Body.Payload(p.Data))) {
+		return ask{}
 	}
 	return a
 }
 
-// cost is what a packet would be charged if it left now.
-func (f *flow) cost(a ask, d *download, now shaper.Instant) shaper.Bytes {
-	switch {
-	case a.kind == hurried:
-		return 0 // what it brings is charged as it comes
-	case f.sending:
-		return f.ledger.forAcked(a.acked)
-	case a.kind == more && f.queue.acked > maxFreeAcked && f.queue.requests == 0:
-		return a.acked
-	case a.kind == more:
-		return 0
-	case f.requested != 0 && (!f.heard || now.Sub(f.requested) < f.ledger.roundTrip()):
-		return 0 // it repeats the last request, or shares its window
-	case a.kind == hello:
-		return certificate
-	}
-	return max(d.answers.expected(now), min(f.answered/2, d.budget.rate.BytesIn(maxAnswer)))
+// hurries reports whether a packet that has just been read must not wait. Neither may those before it, then.
+func (f *flow) hurries(p *sched.Packet) bool {
+	// A loss near the end of an answer would be repaired only after all that is held, with the line idle meanwhile.
+	repairs := !f.sending && f.queue.first != nil && reportsLoss(p)
+	return repairs || p.Body.Flags.Intersects(header.TCPFlagSyn|tcpEnds) || f.uploads() || p.Conn.Role.MindsDelay()
 }
 
-// sent books an upload packet as it leaves, and returns its cost.
-func (f *flow) sent(a ask, d *download, now shaper.Instant) shaper.Bytes {
-	l := &f.ledger
-	l.advance(&d.budget, now)
-	// An answer may end in a full packet. Then only silence tells that the server has finished.
-	if f.sending && f.prompted != 0 && d.budget.hadRoom(f.prompted.Add(l.rtt()*5/4), now) {
-		f.sending = false
-		l.ranDry(&d.budget)
+// repeats reports whether a request is the last one again, or shares its window.
+func (f *flow) repeats(k kind, now shaper.Instant) bool {
+	return k <= f.asked && (f.answer == 0 || now.Sub(f.requested) < f.roundTrip())
+}
+
+// cost is what a packet would be charged if it left now.
+func (f *flow) cost(a ask, d *download, now shaper.Instant) shaper.Bytes {
+	guess := d.answers.expected(now)
+	switch {
+	case f.sending:
+		return f.gain.price(a.acked)
+	case f.queue.acked > maxFreeAcked && f.queue.requests == 0:
+		return a.acked
+	case a.kind == more, f.repeats(a.kind, now):
+		return 0
+	case a.kind == hello:
+		return certificate
+	case f.asked == request:
+		guess = f.carried / 2 // its own answers tell better than other flows' do
 	}
+	return min(guess, d.budget.rate.BytesIn(maxGuess))
+}
+
+// givesWay reports whether the first packet that waits is an acknowledgement that may bring nothing:
+// its answer has yet to prove longer than a window, or seems to have ended.
+func (f *flow) givesWay() bool { return f.queue.first.ask.kind == more && (!f.clocked || !f.sending) }
+
+// sent books an upload packet as it leaves.
+func (f *flow) sent(a ask, d *download, now shaper.Instant) {
+	f.advance(d, now)
 	cost := f.cost(a, d, now)
 	if cost == 0 {
-		return 0
+		return
 	}
-	if a.kind == more && !l.settled {
-		d.budget.asked(d.haste.discount(cost), a.kind, now)
-	} else {
-		d.budget.asked(cost, a.kind, now)
+	d.budget.asked(cost, a.kind, now)
+	f.paidUntil = now.Add(d.budget.rate.TimeFor(cost) + burst)
+	if f.sending || a.kind == more {
+		f.gain.acked, f.gain.began = f.gain.acked+a.acked, cmp.Or(f.gain.began, now)
+		return
 	}
-	switch l.this.owed += cost; {
-	case f.sending:
-		if l.this.acked += a.acked; f.prompted == 0 {
-			f.prompted = now
-		}
-	case a.kind.isRequest():
-		l.this.request, f.requested, f.heard, f.answered = a.kind == request, now, false, f.answered/2
+	if a.kind == request && f.asked != request {
+		f.carried += 4 * cost // one answer is too few to go by, so the guess counts as the earlier ones
 	}
-	return cost
+	f.exchange, f.carried = exchange{asked: a.kind, requested: now, credit: cost, gain: newGain()}, f.carried/2
 }

@@ -3,11 +3,11 @@
 //
 // Each is charged, as it leaves, for the bytes that it should bring, to a clock that runs at about the
 // download's rate. While that clock is too far ahead they wait, each flow's in order, and take turns.
+// Charges are guesses, so the loop is closed: time in which the line idles while packets wait is given back.
 //
-//	reader.go   says what each of a flow's packets asks for
-//	flow.go     foretells what that will bring, with ledger.go for acknowledgements and answers.go for requests
-//	budget.go   is the clock, and haste.go speeds it up for a queue that lasts
-//	company.go  spares a flow that has the line to itself
+//	reader.go   says what each of a flow's packets asks for, with quic.go
+//	flow.go     foretells what that will bring, with gain.go for acknowledgements and answers.go for requests
+//	budget.go   is the clock
 //	turns.go    keeps the packets that wait, and picks the next
 //
 // It changes no packet and does no I/O. Whatever it cannot follow, it lets pass.
@@ -37,7 +37,7 @@ type Pacer struct {
 	due   shaper.Instant
 	flows *track.Notes[flow]
 	download
-	company company
+	holding shaper.Instant // since when some packet has been waiting
 	turns   turns
 	ready   []*sched.Packet // no longer held, and not yet handed back
 
@@ -59,17 +59,30 @@ func (p *Pacer) SetRate(rate shaper.Rate, now shaper.Instant) {
 
 // Arrived is called with every download packet as it comes from the ISP.
 func (p *Pacer) Arrived(packet *sched.Packet, now shaper.Instant) {
-	p.budget.arrived(packet.Wire, now)
-	if f := p.flows.Of(packet.Conn); f != nil {
-		p.company.saw(f, now)
+	idle := p.budget.arrived(packet.Wire, now)
+	// What has been let go takes a round trip to come, and the estimates another to learn from it.
+	if !p.turns.empty() && now.Sub(p.holding) > 2*p.turns.next().trip.Least {
+		p.budget.refund(idle)
+	}
+	c := packet.Conn
+	if c == nil {
+		return
+	}
+	f := p.flows.Of(c)
+	if c.Role.MindsDelay() || f == nil && len(packet.Data) < track.LeastFull && !isDNS(c) {
+		p.budget.minded = now
+	}
+	switch {
+	case f != nil && f.isTimed():
+		wasSending := f.sending
 		f.arrived(packet, &p.download, now)
-	} else {
-		p.company.saw(nil, now)
-		p.budget.unfollowed(packet.Wire, now)
+		if wasSending != f.sending {
+			p.advance(f, now)
+		}
+	case !c.IsElastic(track.Download): // a transfer that cannot be paced must be met in the scheduler, or it would get all
+		p.budget.unasked(packet.Wire, now)
 	}
-	if !p.turns.empty() {
-		p.reschedule(now)
-	}
+	p.reschedule(now)
 }
 
 // Hold is called with every upload packet, and reports whether it has taken it. If not, whatever Release
@@ -80,30 +93,26 @@ func (p *Pacer) Hold(packet *sched.Packet, urgent bool, now shaper.Instant) bool
 		return false
 	}
 	defer p.reschedule(now)
-	p.hasten(now)
 	a := f.read(packet)
-	if urgent || len(packet.Data) > maxHeldSize || p.budget.futile(now) {
-		a.kind = hurried
+	urgent = urgent || len(packet.Data) > maxHeldSize || f.hurries(packet)
+	if urgent {
+		p.flush(f, now)
 	}
-	free := f.cost(a, &p.download, now) == 0
-	if !free {
-		p.company.saw(f, now)
-	}
-	if p.turns.empty() && !p.company.present(now) {
-		p.budget.forgive(now)
-	}
-	for a.kind == hurried && f.queue.first != nil {
-		p.letGo(f, now)
-	}
-	if f.queue.first == nil && free || p.turns.empty() && p.budget.allows(a.kind) <= now {
+	allowed := p.turns.empty() && p.budget.allows(now) <= now || a.kind != more && p.budget.lone <= now
+	if f.queue.first == nil && (urgent || allowed || f.cost(a, &p.download, now) == 0) {
 		f.sent(a, &p.download, now)
 		return false
 	}
+	if p.turns.empty() {
+		p.holding = now
+	}
 	if p.turns.full() {
-		p.letGo(p.turns.oldest().flow, now)
+		p.serve(p.turns.oldest().flow, now)
 	}
 	p.turns.push(f, packet, a, now)
-	p.letFreeGo(f, now)
+	if f.queue.first == f.queue.last {
+		p.advance(f, now)
+	}
 	return true
 }
 
@@ -114,23 +123,16 @@ func (p *Pacer) flowOf(packet *sched.Packet, now shaper.Instant) *flow {
 	}
 	f := p.flows.Open(packet.Conn, now)
 	if f != nil {
-		f.ledger.trip = &packet.Conn.WAN
+		f.trip, f.gain = &packet.Conn.WAN, newGain()
 	}
 	return f
-}
-
-func (p *Pacer) hasten(now shaper.Instant) {
-	var waited time.Duration
-	if !p.turns.empty() {
-		waited = now.Sub(p.turns.oldest().since)
-	}
-	p.haste.update(waited, p.budget.hadRoom(now.Add(-2*standing), now), now)
 }
 
 // letGo releases a flow's first packet.
 func (p *Pacer) letGo(f *flow, now shaper.Instant) {
 	h := *f.queue.first
-	p.turns.pop(f, f.sent(h.ask, &p.download, now), now)
+	f.sent(h.ask, &p.download, now)
+	p.turns.pop(f)
 	p.ready = append(p.ready, h.packet)
 	if wait := now.Sub(h.since); wait > 0 {
 		p.held, p.waited = p.held+1, p.waited+wait
@@ -138,20 +140,35 @@ func (p *Pacer) letGo(f *flow, now shaper.Instant) {
 	}
 }
 
-// letFreeGo releases a flow's first packets for as long as they ask for nothing.
-func (p *Pacer) letFreeGo(f *flow, now shaper.Instant) {
-	for f.queue.first != nil && f.cost(f.queue.first.ask, &p.download, now) == 0 {
+// flush releases all of a flow's packets. If its server seems to have finished, it has: the client is closing, or asks for a repair.
+func (p *Pacer) flush(f *flow, now shaper.Instant) {
+	f.queue.requests++
+	for f.queue.first != nil {
+		p.letGo(f, now)
+	}
+	f.queue.requests--
+}
+
+// advance releases a flow's first packets for as long as they ask for nothing, and gives the next its turn.
+func (p *Pacer) advance(f *flow, now shaper.Instant) {
+	for f.queue.first != nil {
+		if cost := f.cost(f.queue.first.ask, &p.download, now); cost > 0 {
+			p.turns.giveTurn(f, cost, p.budget.rate)
+			return
+		}
 		p.letGo(f, now)
 	}
 }
 
+func (p *Pacer) serve(f *flow, now shaper.Instant) {
+	p.letGo(f, now)
+	p.advance(f, now)
+}
+
 // next returns the flow whose packet is to go next, and when.
 func (p *Pacer) next(now shaper.Instant) (*flow, shaper.Instant) {
-	oldest, f := p.turns.oldest(), p.turns.next(now)
-	due := p.budget.allows(f.queue.first.ask.kind)
-	if f.cost(f.queue.first.ask, &p.download, now) == 0 {
-		due = now
-	}
+	oldest, f := p.turns.oldest(), p.turns.next()
+	due := p.budget.allows(now)
 	if limit := oldest.since.Add(MaxHold); limit <= max(due, now) {
 		return oldest.flow, limit
 	}
@@ -186,13 +203,12 @@ func (p *Pacer) Flush(to []*sched.Packet, now shaper.Instant) []*sched.Packet {
 }
 
 func (p *Pacer) releaseUntil(to []*sched.Packet, now, until shaper.Instant) []*sched.Packet {
-	for p.hasten(now); !p.turns.empty(); {
+	for !p.turns.empty() {
 		f, due := p.next(now)
 		if due > until {
 			break
 		}
-		p.letGo(f, now)
-		p.letFreeGo(f, now)
+		p.serve(f, now)
 	}
 	to = append(to, p.ready...)
 	clear(p.ready)

@@ -103,7 +103,7 @@ func TestMoreFlowsDevicesAndPacketsThanFitGoOnUnheld(t *testing.T) {
 	a, most := newAudit(t, r), 0
 	for range 3 {
 		for i, c := range conns {
-			c.device = classify.Hash(i % (2 * maxDevices))
+			c.device = classify.Hash(i % (2 * deviceSlots))
 			a.offer(c.next(300), false)
 			most = max(most, len(a.copies))
 		}
@@ -269,32 +269,18 @@ func TestDevicesTakeTurnsByWeight(t *testing.T) {
 	}
 }
 
-// slowStart plays a server that doubles its window, and reports whether any acknowledgement waited.
-func slowStart(c *conn, meanwhile func()) (waited bool) {
-	waited = c.send(300)
-	for window := 10; window <= 160; window *= 2 {
-		c.run(rtt)
-		for range window {
-			c.receive(mss)
-			waited = c.send(0) || waited
-			meanwhile()
-			c.run(600 * time.Microsecond)
-		}
-	}
-	return waited
-}
-
-func TestAFlowIsPacedOnlyInCompany(t *testing.T) {
-	for gap, want := range map[time.Duration]bool{20 * ms: true, time.Second: false} {
+func TestTheISPMayHaveALongerQueueWhileNobodyMindsDelay(t *testing.T) {
+	for other, minds := range map[string]bool{"198.51.100.2:5000": true, "198.51.100.2:53": false} {
 		r := newRig(20 * shaper.Mbit)
-		c, other, next := r.opened(1, 1)[0], r.conn("198.51.100.2:5000").up.Reverse(), r.now
-		if got := slowStart(c, func() {
-			if r.now >= next {
-				r.Arrived(r.packet(other.Sized(100), 2), r.now)
-				next = r.now.Add(gap)
-			}
-		}); got != want {
-			t.Errorf("with another flow's packet every %v, waiting is %v", gap, got)
+		r.alone = true
+		soon, later := r.opened(8, 1), r.opened(8, 1)
+		r.Arrived(r.packet(r.conn(other).up.Reverse().Sized(100), 2), r.now)
+		if askAll(soon); (r.Due() != shaper.Never) != minds {
+			t.Errorf("just after a packet from %s: %+v", other, r.Status(r.now))
+		}
+		r.run(mindsFor + ms)
+		if askAll(later); r.Due() != shaper.Never {
+			t.Errorf("long after it: %+v", r.Status(r.now))
 		}
 	}
 }
@@ -342,33 +328,17 @@ func TestAQueueDoesNotStandInTheHold(t *testing.T) {
 }
 
 // A fast server that is limited by its send buffer answers in lumps, each of which ends in a short packet.
-// Charged both when they are asked for and when they come, those would get only four fifths of the rate.
-func TestALumpyDownloadSettlesAndIsChargedOnce(t *testing.T) {
+func TestTheEndOfALumpDoesNotLetAWholeWindowOfAcknowledgementsGo(t *testing.T) {
 	r := newRig(20 * shaper.Mbit)
 	c := r.opened(1, 1)[0]
-	lump := func(packets int) {
-		for i := range packets {
-			c.receive(mss - (i+1)/packets)
-			c.send(0)
-			r.run(ms)
-		}
-	}
-	for range 20 {
-		lump(200)
-	}
-	r.run(5 * rtt)
-	before := r.budget.line.Next()
-	if c.receive(mss); r.budget.line.Next() != before {
-		t.Error("a late packet was charged again")
-	}
-	c.receive(100)
 	c.send(300)
 	r.run(rtt)
-	for range 100 {
+	for range 200 {
 		c.receive(mss)
+		c.send(0)
 	}
-	if ahead := r.budget.line.Next().Sub(r.now); ahead < burst {
-		t.Errorf("a new request's burst puts the clock only %v ahead", ahead)
+	if c.receive(100); r.Release(nil, r.now, 0) != nil || r.Status(r.now).WaitingPackets < 150 {
+		t.Errorf("%+v", r.Status(r.now))
 	}
 }
 
@@ -396,16 +366,26 @@ func TestAStreamThatFillsTheLineCannotShutRequestsOut(t *testing.T) {
 	}
 }
 
-func TestNothingIsHeldDuringAFlood(t *testing.T) {
-	r := newRig(20 * shaper.Mbit)
-	during, after := r.opened(10, 1), r.opened(10, 1)
-	r.pour(40*shaper.Mbit, time.Second)
-	if askAll(during); r.Due() != shaper.Never {
-		t.Errorf("during it: %+v", r.Status(r.now))
+func TestATransferThatCannotBePacedTakesNothingFromThoseThatCan(t *testing.T) {
+	const rate = 20 * shaper.Mbit
+	finishing := func(torrent bool) time.Duration {
+		r := newRig(rate)
+		conns, peer := r.opened(30, 1), r.conn("198.51.100.2:6881").up
+		var start shaper.Instant
+		for n := 0; start == 0 || r.Due() != shaper.Never; n++ {
+			if torrent {
+				r.Arrived(r.packet(peer.Reverse().Sized(1400), 2), r.now)
+				r.offer(r.packet(peer.Sized(48), 2), false)
+			}
+			if r.run(rate.TimeFor(1400)); n == 2000 {
+				askAll(conns)
+				start = r.now
+			}
+		}
+		return r.now.Sub(start)
 	}
-	r.run(time.Second)
-	if askAll(after); r.Due() == shaper.Never {
-		t.Error("nothing is held after it")
+	if beside, alone := finishing(true), finishing(false); beside > alone*11/10 || alone < 200*ms {
+		t.Errorf("requests take %v beside a torrent, and %v alone", beside, alone)
 	}
 }
 

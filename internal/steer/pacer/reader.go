@@ -13,13 +13,10 @@ import (
 type kind uint8
 
 const (
-	hurried kind = iota // it must not wait, so neither may those before it
-	more                // an acknowledgement
-	hello               // the start of a TLS handshake, which brings a certificate
+	more  kind = iota // an acknowledgement
+	hello             // the start of a TLS handshake, which brings a certificate
 	request
 )
-
-func (k kind) isRequest() bool { return k >= hello }
 
 type ask struct {
 	kind  kind
@@ -37,19 +34,18 @@ const (
 
 // followed reports whether an upload packet is of a kind of flow that is paced.
 func followed(p *sched.Packet) bool {
-	const dns, dnsOverTLS = 53, 853
-	if port := p.Conn.Key.SrcPort; port == dns || port == dnsOverTLS {
-		return false
-	}
-	return p.Body.Protocol == classify.TCP || p.Body.Carries == classify.QUIC
+	return !isDNS(p.Conn) && (p.Body.Protocol == classify.TCP || p.Body.Carries == classify.QUIC)
 }
 
-func tcpOf(p *sched.Packet) header.TCP { return p.Body.Header(p.Data) }
+func isDNS(c *track.Conn) bool {
+	const dns, dnsOverTLS = 53, 853
+	return c.Key.SrcPort == dns || c.Key.SrcPort == dnsOverTLS
+}
 
 func reportsLoss(p *sched.Packet) bool {
 	var options classify.TCPOptions
 	if p.Body.Protocol == classify.TCP {
-		options.Parse(tcpOf(p)[header.TCPMinimumSize:])
+		options.Parse(p.Body.Header(p.Data)[header.TCPMinimumSize:])
 	}
 	return options.Blocks > 0
 }
@@ -79,7 +75,7 @@ func (r *reader) readDownload(p *sched.Packet) (data bool) {
 		data = size > 0 || flags.Intersects(tcpEnds)
 		last = size < max(r.full, track.LeastFull) && flags.Contains(header.TCPFlagPsh) || flags.Intersects(tcpEnds)
 	} else {
-		data, last = size >= track.LeastQUICData, size < track.LeastFull || payload[0]&track.QUICLongHeader != 0
+		data, last = size >= track.LeastQUICData, size < track.LeastFull || isLong(payload)
 	}
 	if len(payload) > r.full {
 		r.full, r.fullWire = len(payload), p.Wire
@@ -93,7 +89,7 @@ func (r *reader) readDownload(p *sched.Packet) (data bool) {
 // readUpload says what a packet asks for.
 func (r *reader) readUpload(p *sched.Packet) (a ask) {
 	if payload := p.Body.Payload(p.Data); p.Body.Protocol == classify.TCP {
-		a = r.readTCP(tcpOf(p), payload)
+		a = r.readTCP(p.Body.Header(p.Data), payload)
 	} else {
 		a = r.readQUIC(payload)
 	}
@@ -106,7 +102,7 @@ func (r *reader) readUpload(p *sched.Packet) (a ask) {
 
 func (r *reader) readTCP(h header.TCP, payload []byte) ask {
 	if h.Flags().Intersects(header.TCPFlagSyn | tcpEnds) {
-		return ask{kind: hurried}
+		return ask{}
 	}
 	if !r.seen {
 		r.seen, r.seq, r.ack = true, h.SequenceNumber(), h.AckNumber()
@@ -126,25 +122,24 @@ func (r *reader) readTCP(h header.TCP, payload []byte) ask {
 		r.spoke, r.greeting = true, payload[0] == tlsHandshake
 	}
 	switch r.seq = end; {
-	case r.isFull(payload): // the server acts on a request's last packet
 	case r.greeting:
 		a.kind = hello
-	default:
+	case !r.isFull(payload): // the server acts on a request's last packet
 		a.kind = request
 	}
 	return a
 }
 
-// readQUIC goes by sizes, as all else is hidden. Receivers acknowledge every second packet or, later,
-// about every tenth. Taking a quarter of what is unanswered comes to the right mean for both.
+// readQUIC goes by sizes, as all else is hidden. Any packet may acknowledge all that has come.
 func (r *reader) readQUIC(payload []byte) ask {
-	a := ask{kind: more, acked: max(2*r.fullWire, r.unanswered/4)}
-	switch long := len(payload) > 0 && payload[0]&track.QUICLongHeader != 0; {
+	a := ask{kind: more, acked: r.unanswered}
+	switch long := isLong(payload); {
+	case long && hasEarlyData(payload):
+		a.kind = request
 	case long && r.full == 0:
 		a.kind = hello
-	case long, r.isFull(payload):
-	case !r.spoke, len(payload) >= track.LeastQUICData, r.unanswered == 0 && !r.sending:
-		a.kind, r.spoke = request, true
+	case !long && !r.isFull(payload) && len(payload) >= track.LeastQUICData:
+		a.kind = request
 	}
 	return a
 }

@@ -32,6 +32,8 @@ type rig struct {
 	now   shaper.Instant
 	ports int
 	left  func(*sched.Packet) // sees every upload packet as it leaves
+
+	alone bool // or else somebody minds delay all the time
 }
 
 func newRig(rate shaper.Rate) *rig {
@@ -61,6 +63,9 @@ func (r *rig) emit(packets []*sched.Packet) {
 
 // offer reports whether the packet has to wait.
 func (r *rig) offer(p *sched.Packet, urgent bool) (waits bool) {
+	if !r.alone {
+		r.budget.minded = r.now.Add(time.Hour)
+	}
 	waits = r.Hold(p, urgent, r.now)
 	released := r.Release(nil, r.now, 0)
 	if !waits {
