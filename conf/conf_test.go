@@ -118,6 +118,8 @@ func TestErrorsNameTheKeyTheValueAndTheFix(t *testing.T) {
 		"[confucius]\nreserve = 50%":                   {"line 2", "quotes"},
 		"[confucius]\nreserve = '100%'":                {"100%", "0% to 90%"},
 		"[confucius]\nreserve = '12,5%'":               {"12,5%", "decimal point"},
+		"local = 'lan'":                                {"local", "lan", `"private"`},
+		"local = '0.0.0.0/0'":                          {"0.0.0.0/0", `"off"`},
 		"link = 'cable'":                               {"cable", "docsis"},
 		"rtt = 100":                                    {"rtt = 100", "100ms"},
 		"download = '5Mbit'":                           {"[download]"},
@@ -191,6 +193,15 @@ func TestMonitorKeys(t *testing.T) {
 	for line, want := range map[string]string{"names = 'pi:9876'": "without a port", "leases = 'dnsmasq.leases'": "full path"} {
 		if _, err := Read(strings.NewReader("[monitor]\n" + line)); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: %v", line, err)
+		}
+	}
+}
+
+func TestLocalTakesTheWordPrivateAndPrefixes(t *testing.T) {
+	for value, want := range map[string]int{"'private'": 4, "' Private '": 4, "['private', '100.64.0.1']": 5, "'10.0.0.0/8, fd00::/8'": 2, "[]": 0} {
+		c := mustRead(t, "local = "+value)
+		if again := mustRead(t, c.TOML()); len(c.Local) != want || !reflect.DeepEqual(again.Local, c.Local) {
+			t.Errorf("%s reads as %v, and back as %v", value, c.Local, again.Local)
 		}
 	}
 }

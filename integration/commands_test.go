@@ -46,6 +46,7 @@ func TestHelpAndMistakes(t *testing.T) {
 		{"lab page -controllers chromium", "add -kernel", 1}, {"lab l4s", "add -kernel", 1}, {"lab rrul -stream 1Mbit", "does not use -stream", 1},
 		{"lab auto -isp 1.1", "an ISP of its own", 1}, {"lab rrul -isp NaN", "0.1 to 100", 1}, {"lab rrul -reserve 0.5", "50%", 1},
 		{"lab rrul -isp fast", "such as 1.1", 2}, {"lab rrul -isp 0 -isp-queue 1s", "leave out -isp-queue", 1}, {"lab distances -rtt 5ms", "leave out -rtt", 1},
+		{"lab homes -n 0", "1 to 100000 homes", 2}, {"lab homes -seed x", "whole number", 2}, {"lab homes -system cake -n 1", "add -kernel", 1},
 		{"lab bursts -transports sctp", "not a transport", 1}, {"lab bursts -transports iw30", "add -kernel", 1}, {"lab bursts -case 7x7", "no case", 1},
 	} {
 		stdout, stderr := run(t, c.code, "", strings.Fields(c.args)...)
@@ -67,6 +68,13 @@ func TestDemoWritesAReportThatStandsAlone(t *testing.T) {
 	must(t, err)
 	if page := string(report); strings.Count(page, "<polyline") != 9 || strings.Contains(page, "src=") || strings.Contains(page, "href=") {
 		t.Errorf("the report is:\n%.2000s", page)
+	}
+}
+
+func TestAHomeIsReplayedFromItsSeed(t *testing.T) {
+	h := newHome(t)
+	for args, stack := range map[string]string{"": "virtual", "-kernel -tries 1": "kernel"} {
+		wantText(t, h.sh(h.Gateway, "$GW lab homes -seed 3 "+args), "Home 3: ", "wait of call: ", "time of requests: ", stack+" TCP")
 	}
 }
 

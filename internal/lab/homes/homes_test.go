@@ -165,7 +165,6 @@ func TestHomesThatHaveHadFaults(t *testing.T) {
 	for name, h := range map[string]*Home{
 		"small answers":                picked(usual, 10*time.Millisecond, fetching(16, 200, 1500, traffic.TCP)),
 		"small answers on a slow line": picked([2]shaper.Rate{mbit, mbit}, 10*time.Millisecond, fetching(16, 20, 1500, traffic.TCP)),
-		"segments beside a torrent":    picked(usual, rtt, torrent, fetching(1, 10, 300_000, traffic.TLS)),
 		"many secure connections":      picked(usual, rtt, fetching(60, 1, 15_000, traffic.TLS), fetching(60, 1, 15_000, traffic.QUIC)),
 		"reordering and lost acknowledgements": with(picked(usual, rtt, fetching(12, 2, 400_000, traffic.TLS)), func(h *Home) {
 			h.line.Down.Reorder, h.line.Up.ACKLoss = 0.02, 0.1
@@ -178,14 +177,27 @@ func TestHomesThatHaveHadFaults(t *testing.T) {
 	}
 }
 
-// waitedIn returns how long the first activity's packets wait with the gateway, at their 95th percentile.
-func waitedIn(t *testing.T, h *Home) time.Duration {
+func TestWhatCanBePacedDoesNotPayForATorrent(t *testing.T) {
+	h := picked([2]shaper.Rate{20 * shaper.Mbit, 20 * shaper.Mbit}, 40*time.Millisecond, torrent, fetching(1, 20, 300_000, traffic.TLS))
+	paced, unpaced := runOf(t, h, "confucius").outcomes[2].took, runOf(t, h, testbed.Unpaced).outcomes[2].took
+	if paced > unpaced*11/10 {
+		t.Errorf("segments take %v, and %v unpaced", paced, unpaced)
+	}
+}
+
+func runOf(t *testing.T, h *Home, system testbed.System) *run {
 	t.Helper()
-	r, err := (&Survey{}).runWith(t.Context(), h, "confucius")
+	r, err := (&Survey{}).runWith(t.Context(), h, system)
 	if err != nil {
 		t.Fatal(err)
 	}
-	return r.outcomes[0].waited(nearlyAll, 2*loadFrom, h.lasts)
+	return r
+}
+
+// waitedIn returns how long the first activity's packets wait with the gateway, at their 95th percentile.
+func waitedIn(t *testing.T, h *Home) time.Duration {
+	t.Helper()
+	return runOf(t, h, "confucius").outcomes[0].waited(nearlyAll, 2*loadFrom, h.lasts)
 }
 
 func TestAGameIsNotCrowdedOutByItsOwnDevicesUploads(t *testing.T) {

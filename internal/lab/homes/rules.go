@@ -107,7 +107,7 @@ func (r *run) judge(plain, bare *run, bareToo bool) (findings []Finding) {
 func (o *outcome) isLive() bool { return len(o.waits[down]) > 0 }
 
 func (r *run) judgeVerdicts() []Finding {
-	var calm, fear float64
+	var calm, blind, fear float64
 	suffering, atEase, anyLive := make([]int, len(r.outcomes)), 0, false // seconds in a row
 	for second, v := range r.verdicts[:int(r.home.lasts/time.Second)] {
 		from, suffers := time.Duration(second)*time.Second, false
@@ -124,7 +124,10 @@ func (r *run) judgeVerdicts() []Finding {
 			}
 			suffers = suffers || suffering[i] >= judgedOver
 		}
-		if suffers && (v.State == status.Well || v.State == status.Idle) {
+		switch well := v.State == status.Well || v.State == status.Idle; {
+		case suffers && well && v.Blind:
+			blind++
+		case suffers && well:
 			calm++
 		}
 		if atEase >= judgedOver && (v.State == status.Delayed || v.State == status.HasProblem) {
@@ -134,5 +137,5 @@ func (r *run) judgeVerdicts() []Finding {
 	if !anyLive {
 		return nil
 	}
-	return []Finding{finding(FalseCalm, "verdict", calm, 0), finding(FalseFear, "verdict", fear, 0)}
+	return []Finding{finding(FalseCalm, "verdict", calm, 0), finding(FalseFear, "verdict", fear, 0), finding(FalseCalm, "unseen queue", blind, 0)}
 }

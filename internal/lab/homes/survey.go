@@ -128,12 +128,11 @@ func (j *Judged) Slowest() (most float64) {
 }
 
 func (f Finding) String() string {
-	switch unit := map[Rule]string{Time: "s", Goodput: "Mbit/s", Wait: "ms"}[f.Rule]; unit {
-	case "":
-		return fmt.Sprintf("%s for %g s", f.Rule, f.Ours)
-	default:
-		return fmt.Sprintf("%s of %s: %.3g %s against %.3g", f.Rule, f.Of, f.Ours, unit, f.Peer)
+	unit, compared := map[Rule]string{Time: "s", Goodput: "Mbit/s", Wait: "ms"}[f.Rule]
+	if !compared {
+		return fmt.Sprintf("%s of %s: for %g s", f.Rule, f.Of, f.Ours)
 	}
+	return fmt.Sprintf("%s of %s: %.4g %s against %.4g", f.Rule, f.Of, f.Ours, unit, f.Peer)
 }
 
 // Write prints the homes that break a rule, or a lone home in full, and then the failures by rule.
