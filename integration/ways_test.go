@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"context"
 	"errors"
 	"strings"
 	"syscall"
@@ -45,7 +46,9 @@ func TestLocalTrafficIsLeftAlone(t *testing.T) {
 	nas, _ := h.pathOf(testbed.Neighbour, nil)
 	h.start(shaped)
 	h.wantShaped(nas)
-	_, err := nas.Constant(t.Context(), testRate.Times(1.2))
+	copying, stop := context.WithCancel(t.Context())
+	defer stop()
+	_, err := nas.Constant(copying, testRate.Times(1.2))
 	must(t, err)
 	h.await("the hint", hints(status.LocalHeld))
 	wantText(t, h.sh(h.Gateway, "$GW status"), "Hint (local-held)", "192.168.1.1", `local = "private"`)
@@ -56,6 +59,7 @@ func TestLocalTrafficIsLeftAlone(t *testing.T) {
 	time.Sleep(3 * selfcheck.Every)
 	h.await("nothing to report", func(s *status.Status) bool { return len(s.Problems)+len(s.Hints) == 0 })
 
+	stop()
 	h.reload("local = ['2001:db8:2::/64']\n"+shaped, "msg=reloaded")
 	h.wantSpared(h.Path6(0, 0))
 }

@@ -58,7 +58,8 @@ func finding(rule Rule, of string, ours, peer float64) Finding {
 }
 
 // medians makes one list of findings from those of several tries.
-func medians(tries [][]Finding) (findings []Finding) {
+func medians(tries [][]Finding) []Finding {
+	findings := []Finding{}
 	for i, f := range tries[0] {
 		var ours, peer []float64
 		for _, try := range tries {

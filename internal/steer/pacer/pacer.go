@@ -165,14 +165,10 @@ func (p *Pacer) serve(f *flow, now shaper.Instant) {
 	p.advance(f, now)
 }
 
-// next returns the flow whose packet is to go next, and when.
-func (p *Pacer) next(now shaper.Instant) (*flow, shaper.Instant) {
-	oldest, f := p.turns.oldest(), p.turns.next()
-	due := p.budget.allows(now)
-	if limit := oldest.since.Add(MaxHold); limit <= max(due, now) {
-		return oldest.flow, limit
-	}
-	return f, due
+// next returns when the next packet is to go. One that has waited for too long takes along those whose turn
+// is before its own: otherwise a device with many flows would get the line by their number.
+func (p *Pacer) next(now shaper.Instant) shaper.Instant {
+	return min(p.budget.allows(now), p.turns.oldest().since.Add(MaxHold))
 }
 
 func (p *Pacer) reschedule(now shaper.Instant) {
@@ -182,7 +178,7 @@ func (p *Pacer) reschedule(now shaper.Instant) {
 	case p.turns.empty():
 		p.due = shaper.Never
 	default:
-		_, p.due = p.next(now)
+		p.due = p.next(now)
 	}
 }
 
@@ -203,12 +199,8 @@ func (p *Pacer) Flush(to []*sched.Packet, now shaper.Instant) []*sched.Packet {
 }
 
 func (p *Pacer) releaseUntil(to []*sched.Packet, now, until shaper.Instant) []*sched.Packet {
-	for !p.turns.empty() {
-		f, due := p.next(now)
-		if due > until {
-			break
-		}
-		p.serve(f, now)
+	for !p.turns.empty() && p.next(now) <= until {
+		p.serve(p.turns.next(), now)
 	}
 	to = append(to, p.ready...)
 	clear(p.ready)

@@ -424,3 +424,40 @@ func TestHoldingAllocatesNothing(t *testing.T) {
 		t.Errorf("%v allocations, with %+v", n, r.Status(r.now))
 	}
 }
+
+func TestADeviceWithManyFlowsGainsNothingWhenTheirTimeRunsOut(t *testing.T) {
+	r := newRig(shaper.Mbit)
+	many, few := r.opened(300, 1), r.opened(100, 2)
+	askAll(many)
+	r.run(500 * ms)
+	askAll(few)
+	var left [3]int
+	r.left = func(p *sched.Packet) { left[p.Device]++ }
+	if r.run(MaxHold - 400*ms); left[2] < 80 {
+		t.Errorf("the devices got %v turns", left[1:])
+	}
+}
+
+func TestAnAcknowledgementGivesWayOnlyWhileItsOwnDevicesRequestsWait(t *testing.T) {
+	waits := func(asking classify.Hash) time.Duration {
+		r := newRig(20 * shaper.Mbit)
+		c, others := r.opened(1, 1)[0], r.opened(100, asking)
+		c.send(300)
+		r.run(40 * ms)
+		askAll(others)
+		c.arrive(1448)
+		c.arrive(1448)
+		ack, began, waited := c.next(0), r.now, time.Duration(0)
+		r.left = func(p *sched.Packet) {
+			if p == ack {
+				waited = r.now.Sub(began)
+			}
+		}
+		r.offer(ack, false)
+		r.run(MaxHold)
+		return waited
+	}
+	if own, other := waits(1), waits(2); own < patience/2 || other > patience/5 {
+		t.Errorf("it waits %v behind its own device's requests, and %v behind another's", own, other)
+	}
+}

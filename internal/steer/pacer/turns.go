@@ -16,7 +16,7 @@ const (
 	// Devices are told apart by a hash, and two with the same share their turns.
 	deviceSlots = 1024
 
-	// patience is how long an acknowledgement gives way to others. A server that hears nothing for 200 ms starts again.
+	// patience is how long an acknowledgement gives way, if its device's requests wait. A server that hears nothing for 200 ms starts again.
 	patience = 100 * time.Millisecond
 )
 
@@ -34,15 +34,18 @@ type flowQueue struct {
 	first, last *held
 	turn        float64 // the lowest goes next
 	place       int     // in the heap
-	device      int
+	device      *deviceQueue
 	acked       shaper.Bytes // by all of them
 	requests    int
 }
 
+// deviceQueue counts what one device has waiting.
+type deviceQueue struct{ flows, requests int }
+
 func (q *flowQueue) count(a ask, sign int) {
 	q.acked += shaper.Bytes(sign) * a.acked
 	if a.kind != more {
-		q.requests += sign
+		q.requests, q.device.requests = q.requests+sign, q.device.requests+sign
 	}
 }
 
@@ -52,8 +55,8 @@ type turns struct {
 	ring       []held // in the order of arrival
 	head, tail uint
 	flows      byTurn
-	served     float64             // the turn of the last to go
-	waiting    [deviceSlots]uint16 // each device's flows
+	served     float64 // the turn of the last to go
+	devices    [deviceSlots]deviceQueue
 
 	packets int
 	bytes   shaper.Bytes
@@ -72,8 +75,8 @@ func (t *turns) push(f *flow, p *sched.Packet, a ask, now shaper.Instant) {
 	*h = held{packet: p, ask: a, since: now, flow: f}
 	t.tail, t.packets, t.bytes = t.tail+1, t.packets+1, t.bytes+shaper.Bytes(len(p.Data))
 	if q.first == nil {
-		q.first, q.device = h, int(p.Device%deviceSlots)
-		t.waiting[q.device]++
+		q.first, q.device = h, &t.devices[p.Device%deviceSlots]
+		q.device.flows++
 		heap.Push(&t.flows, f)
 	} else {
 		q.last.next = h
@@ -85,8 +88,8 @@ func (t *turns) push(f *flow, p *sched.Packet, a ask, now shaper.Instant) {
 // giveTurn places a flow by what its first packet asks for.
 func (t *turns) giveTurn(f *flow, cost shaper.Bytes, rate shaper.Rate) {
 	q := &f.queue
-	q.turn = t.served + float64(cost)*float64(t.waiting[q.device])/float64(q.first.packet.Weight)
-	if f.givesWay() {
+	q.turn = t.served + float64(cost)*float64(q.device.flows)/float64(q.first.packet.Weight)
+	if q.device.requests > 0 && f.givesWay() {
 		q.turn = max(q.turn, t.served+float64(rate.BytesIn(patience)))
 	}
 	heap.Fix(&t.flows, q.place)
@@ -103,7 +106,7 @@ func (t *turns) pop(f *flow) {
 	}
 	q.first, h.packet = h.next, nil
 	if q.first == nil {
-		t.waiting[q.device]--
+		q.device.flows--
 		heap.Remove(&t.flows, q.place)
 	}
 	for t.head != t.tail && t.oldest().packet == nil {
