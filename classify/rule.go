@@ -8,13 +8,14 @@ import (
 // PortRange is a range of ports, both ends included.
 type PortRange struct{ First, Last uint16 }
 
-// Rule puts traffic in a tin. Every field that is set must match. Ports and addresses match
+// Rule puts traffic in a tin, or says that it is a call. Protocol, Ports and Addresses must match if set. Ports and addresses match
 // at either end, so one rule covers both directions.
 type Rule struct {
 	Protocol  Protocol // 0 for any; ICMP also matches ICMPv6
 	Ports     []PortRange
 	Addresses []netip.Prefix
-	Tin       string
+	Tin       string // empty leaves that to the DSCP
+	Call      bool
 }
 
 // Matches reports whether the rule covers a flow.

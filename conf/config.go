@@ -76,7 +76,7 @@ func Default() Config {
 		Link: shaper.Link{Framing: shaper.FramingNone},
 		Queue: sched.Config{
 			Kind: sched.Confucius, Isolation: sched.DualSrcHost, DiffServ: classify.DiffServ3, AckFilter: sched.AckFilterOff,
-			RTT: 100 * time.Millisecond, Doubling: 250 * time.Millisecond, Guard: 50 * time.Millisecond, Reserve: 0.5,
+			RTT: 100 * time.Millisecond, Doubling: 250 * time.Millisecond, Guard: 50 * time.Millisecond, Reserve: 0.5, ReserveOf: sched.Line,
 		},
 	}
 	down := up

@@ -212,6 +212,7 @@ func (c *Config) sections() []section {
 			both("doubling", &down.Doubling, &up.Doubling, durationWithin(10*time.Millisecond, 10*time.Second), quoted(showDuration)),
 			both("guard", &down.Guard, &up.Guard, durationWithin(0, time.Second), quoted(showDuration)),
 			both("reserve", &down.Reserve, &up.Reserve, parseReserve, quoted(showPercent)),
+			both("reserve_of", &down.ReserveOf, &up.ReserveOf, oneOf(sched.Line, sched.Device), quote),
 		}},
 		{"zhuge", []key{
 			addresses("hosts", &c.Zhuge.Hosts),
@@ -246,6 +247,7 @@ func ruleKeys(r *classify.Rule) []key {
 		addresses("addresses", &r.Addresses),
 		alias(addresses("address", &r.Addresses)),
 		scalar("tin", &r.Tin, parseTin, quote),
+		flag("call", &r.Call),
 	}
 }
 

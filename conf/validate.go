@@ -62,8 +62,8 @@ func (c *Config) validateDirection(name string, d *Direction) error {
 }
 
 func (c *Config) validateRule(n int, r *classify.Rule) error {
-	if r.Tin == "" {
-		return fmt.Errorf(`rule %d has no tin; add one, such as tin = "voice"`, n)
+	if r.Tin == "" && !r.Call {
+		return fmt.Errorf(`rule %d has no tin; add one, such as tin = "bulk", or call = true`, n)
 	}
 	if r.Protocol == 0 && len(r.Ports)+len(r.Addresses) == 0 {
 		return fmt.Errorf("rule %d would match everything; give it a protocol, ports or addresses", n)
@@ -76,6 +76,7 @@ func (c *Config) validateRule(n int, r *classify.Rule) error {
 		name, tins := []string{"download", "upload"}[i], mode.Tins()
 		tin, ok := tins.Named(r.Tin)
 		switch {
+		case r.Tin == "":
 		case mode == classify.BestEffort || ok && r.Tin != "besteffort" && tins.List[tin].Name == "besteffort":
 			c.warn(`rule %d: %s.diffserv = %q has no %s tin, so there the rule means best effort; "diffserv4" has all four`, n, name, mode, r.Tin)
 		case !ok:

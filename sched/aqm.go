@@ -155,7 +155,7 @@ func (a *aqm) threshold(bulkFlows int) time.Duration {
 // spares reports whether CoDel overlooks a late packet that it could only drop.
 func (a *aqm) spares(f *flow, p *Packet, now shaper.Instant) bool {
 	// A stream answers delay, and a loss would cost it a frame. If it fills its queue, it is a stream no more.
-	if a.cfg.Guard > 0 && (f.isStream() || p.Held && !p.Info.IsTCP()) {
+	if a.cfg.Guard > 0 && (f.sender.trusted || p.Held && !p.Info.IsTCP()) {
 		return true
 	}
 	if c := f.sender.conn; c.IsOpaque() && c.IsElastic(f.sender.way) {

@@ -55,7 +55,17 @@ type Config struct {
 	Doubling    time.Duration // how often a new flow's weight doubles
 	Guard       time.Duration // 0 turns the guard off
 	Reserve     Fraction      // of a device's bandwidth, which its streams keep; 0 gives the paper's fairness
+	ReserveOf   Whole         // with Line, calls keep that part of the line too; empty is Device
 }
+
+// Whole is what calls keep a part of.
+type Whole string
+
+// The wholes.
+const (
+	Line   Whole = "line"
+	Device Whole = "device"
+)
 
 // Fraction is a part of a whole, from 0 to 1.
 type Fraction float64

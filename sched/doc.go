@@ -10,6 +10,7 @@
 //	ramp       a flow's weight, by its age (Confucius)
 //	hosts      a flow's share, by its weight and its hosts' load (CAKE)
 //	turns      whose turn it is, by those shares (deficit round robin)
+//	house      whether another device's call goes ahead of that turn; it has a guard
 //	limiters   whether its device's own rate lets it take that turn now
 //	reserves   whether a stream of the same device takes that turn; each has a guard
 //	classes    whether an older packet of the same class does

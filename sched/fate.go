@@ -16,7 +16,7 @@ type Fate struct {
 	Waited           time.Duration // summed over Packets
 
 	// These are kept only for what may be a call or a game.
-	Numbered, Missing uint32 // by the sequence numbers of its main RTP source, so wherever they were lost
+	Numbered, Missing uint32 // by the sequence numbers of one of its RTP sources, so wherever they were lost
 	Protected         uint32 // spells in which it went ahead of a queue of other traffic
 }
 
@@ -52,6 +52,6 @@ func (t *tin) noteFate(f *flow, p *Packet, waited time.Duration, now shaper.Inst
 		conn.Loss[way].WentAhead(now)
 	}
 	if p.Body.Protocol == classify.UDP {
-		conn.Loss[way].CountRTP(p.Body.Payload(p.Data))
+		conn.CountLoss(way, p.Body.Payload(p.Data))
 	}
 }

@@ -140,6 +140,9 @@ func (h *hosts) share(f *flow) float32 {
 		}
 		busier = atLeast(sum, busier)
 	}
+	if h.ramp.wholeLine {
+		busier = atLeast(busier, 1)
+	}
 	weight *= f.tenancy.factor
 	if busier > 0 {
 		weight /= busier

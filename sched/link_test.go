@@ -2,6 +2,7 @@ package sched
 
 import (
 	"cmp"
+	"encoding/binary"
 	"slices"
 	"testing"
 	"time"
@@ -29,11 +30,13 @@ type source struct {
 	rate     shaper.Rate
 	window   int
 	limit    shaper.Rate // of its device
+	weight   float32     // of its device; 0 is 1
 	tcp      bool
 	held     bool // its feedback, by Zhuge
 	fin      bool
 	header   []byte // of its UDP payload
 
+	number        uint16
 	next          shaper.Instant
 	queued, drops int
 	sent          shaper.Bytes
@@ -99,8 +102,11 @@ func (l *link) offer(i int) {
 	if s.header != nil {
 		p.Info.Protocol, p.Info.Transport, p.Info.Payload = classify.UDP, 20, udpHeaders
 		copy(p.Data[udpHeaders:], s.header)
+		if s.number++; s.header[0] == rtp[0] {
+			binary.BigEndian.PutUint16(p.Data[udpHeaders+2:], s.number)
+		}
 	}
-	p.Device, p.Limit, p.Held = 8*s.dst, s.limit, s.held
+	p.Device, p.Limit, p.Weight, p.Held = 8*s.dst, s.limit, cmp.Or(s.weight, 1), s.held
 	p.Wire, p.Flow, p.Src, p.Dst, p.Tin, p.Owner = s.size, l.hasher.Flow(&p.Info.Key), 8*s.src, 8*s.dst, s.tin, uint16(i)
 	s.queued++
 	l.Enqueue(p, l.now)

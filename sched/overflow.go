@@ -45,7 +45,7 @@ func (s *Scheduler) shed(b *buffer, arrived shaper.Bytes, now shaper.Instant) {
 			for s.bufferOf(f) == b && b.memory > goal && f.head != nil && t.length(f) >= longest/2 {
 				aqm, _ := t.aqmOf(f)
 				aqm.queueOverflowed(f, now)
-				f.demote(now)
+				t.overran(f, f.isStream(), now)
 				t.discard(f, t.remove(f, nil), DropOverflow)
 			}
 		})

@@ -31,6 +31,8 @@ type ramp struct {
 
 	old      int  // |F_all − F_new|, of those that are sending
 	protects bool // whether any of them is worth holding newcomers back for
+
+	wholeLine bool // a host that has only young flows has less than a host's share
 }
 
 func (r *ramp) weightOf(f *flow) float64 {

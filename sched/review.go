@@ -22,7 +22,7 @@ const (
 func (t *tin) watch(f *flow, now shaper.Instant) {
 	t.watched.add(f, now)
 	f.pace, f.sender.wasStream = pace{short: now}, false
-	f.sender.readRole()
+	f.sender.readRole(now)
 	t.ramp.arrive(f, now)
 	t.classes.admit(f, now)
 }
@@ -34,7 +34,7 @@ func (t *tin) forget(f *flow) {
 	}
 	t.classes.move(f, noClass)
 	t.ramp.complete(f)
-	f.sender.isStream = false
+	f.sender.isStream, f.sender.isCall, f.sender.trusted = false, false, false
 	t.watched.remove(f)
 }
 
@@ -55,18 +55,23 @@ func (t *tin) review(now shaper.Instant) {
 			t.forget(f)
 			continue
 		}
-		f.reviewSender(now, elapsed)
+		t.reviewSender(f, now, elapsed)
+		if f.sender.isCall {
+			t.house.enter(t, f)
+		}
 		if !f.weight.young && quiet < oldQuiet {
 			old++
 		}
 	}
 	// The paper holds newcomers back for any old flow. But a download loses nothing by an abrupt handover,
 	// and a stream within its reserve has none, so with the guard they wait only for streams above it.
-	protects, lagging := t.reserves.review(t.watched, now, elapsed)
+	streams, calls := t.reserves.review(t.watched, now, elapsed), t.house.review(t.rate, now)
+	protects := streams.exceeded || calls.exceeded
 	if t.cfg.Guard == 0 {
 		protects = old > 0
 	}
-	if lagging {
+	t.ramp.wholeLine = calls.exceeded
+	if streams.lagging || calls.lagging {
 		t.ramp.pause(elapsed)
 	}
 	t.ramp.review(t.watched, old, protects, now)

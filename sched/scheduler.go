@@ -31,6 +31,7 @@ func New(cfg Config, drop func(*Packet, Cause)) *Scheduler {
 	for _, layout := range cfg.DiffServ.Tins().List {
 		s.tins = append(s.tins, newTin(&s.common, layout))
 	}
+	s.house = newHouse(&s.cfg, s.random)
 	s.SetRate(shaper.Unlimited, 0)
 	return s
 }
@@ -95,7 +96,7 @@ func (s *Scheduler) Enqueue(p *Packet, now shaper.Instant) {
 
 // Dequeue hands the next packet to the caller. It returns nil only if nothing is queued, or all of it waits for its device's Limit.
 func (s *Scheduler) Dequeue(now shaper.Instant) *Packet {
-	if len(s.tins) == 1 && !s.limiters.used && s.queued > 0 { // the usual download has nothing to choose among
+	if len(s.tins) == 1 && !s.limiters.used && s.queued > 0 && len(s.house.calls) == 0 { // the usual download has nothing to choose among
 		t := s.tins[0]
 		t.reviewIfDue(now)
 		return t.dequeue(t.turns.next(now), now)
@@ -106,6 +107,9 @@ func (s *Scheduler) Dequeue(now shaper.Instant) *Packet {
 		if l == nil {
 			if payer == nil {
 				break
+			}
+			if p := s.house.send(t, payer, now); p != nil {
+				return p
 			}
 			return s.send(t, payer, now)
 		}

@@ -88,7 +88,7 @@ func (s *Scheduler) Stats(now shaper.Instant, top int) Stats {
 		ts := t.stats
 		ts.Name, ts.Threshold, ts.Target, ts.Interval = t.Name, t.threshold.Rate(), t.aqm.params.target, t.aqm.params.interval
 		ts.BacklogPackets, ts.BacklogBytes = t.packets, t.bytes
-		ts.Handovers, ts.GuardedPackets = t.reserves.handovers, t.reserves.guardedPackets
+		ts.Handovers, ts.GuardedPackets = ts.Handovers+t.reserves.handovers, ts.GuardedPackets+t.reserves.guardedPackets
 		for i := range t.table.flows {
 			f := &t.table.flows[i]
 			if f.seen == 0 || f.head == nil && now.Sub(f.seen) > time.Second {
@@ -127,15 +127,21 @@ func (t *tin) tally(s *TinStats, f *flow, now shaper.Instant) {
 	if f.weight.young {
 		s.NewFlows++
 	}
-	if t.reserves.guarded(f) {
+	if t.guarded(f) {
 		s.GuardedFlows++
 	}
+}
+
+// guarded reports whether f is a stream that a guard is helping.
+func (t *tin) guarded(f *flow) bool {
+	r := t.reserves.of(f.device)
+	return f.isStream() && r != nil && r.guard.phase != calm || f.sender.isCall && t.house.guard.phase != calm
 }
 
 func (t *tin) describe(f *flow, now shaper.Instant) FlowStats {
 	return FlowStats{
 		Key: f.key, Owner: f.owner, Tin: t.Name, Class: classNames[f.member.class], Weight: t.ramp.weightOf(f),
 		Age: now.Sub(f.born), Sent: f.sent, Backlog: f.bytes,
-		New: f.weight.young, Stream: f.isStream(), Guarded: t.reserves.guarded(f), Fate: f.sender.fate(),
+		New: f.weight.young, Stream: f.isStream(), Guarded: t.guarded(f), Fate: f.sender.fate(),
 	}
 }

@@ -24,6 +24,8 @@ type sender struct {
 	conn      *track.Conn
 	way       track.Direction
 	isStream  bool // as the record last said, if the flow is not light
+	isCall    bool // a sure one
+	trusted   bool // to slow down without a drop
 	wasStream bool // at some time since it stopped being light
 }
 
@@ -62,26 +64,52 @@ func (f *flow) senderOf(p *Packet) (*track.Conn, track.Direction) {
 func (f *flow) isStream() bool { return f.sender.isStream }
 
 // readRole copies what the record says, so that packets need not fetch it.
-func (s *sender) readRole() {
+func (s *sender) readRole(now shaper.Instant) {
 	s.isStream = s.conn.Streams(s.way)
+	s.isCall = s.isStream && s.conn.Role == track.Call
+	s.trusted = s.isStream && !s.conn.IsDoubted(s.way, now)
 	s.wasStream = s.wasStream || s.isStream
 }
 
-// demote is called when f has acted as a transfer does.
-func (f *flow) demote(now shaper.Instant) {
-	f.sender.conn.Demote(f.sender.way, now)
-	f.sender.isStream = false
+// overran is called when f has kept a long queue, or needed a drop, and told whether it has had all the help there is.
+func (t *tin) overran(f *flow, helped bool, now shaper.Instant) {
+	beyondHelp := helped || f.pace.rate > float64(t.cfg.Reserve)*bytesPerSecond(t.linkOf(f))
+	f.sender.conn.Overran(f.sender.way, beyondHelp, now)
+	if f.isStream() {
+		f.sender.readRole(now)
+	}
 }
 
 // reviewSender moves a watched flow's role on, given the time since the last review.
-func (f *flow) reviewSender(now shaper.Instant, elapsed time.Duration) {
+func (t *tin) reviewSender(f *flow, now shaper.Instant, elapsed time.Duration) {
 	if f.pace.fills(f.sojourn(now), now, elapsed) {
-		f.demote(now)
+		t.overran(f, f.isStream(), now)
 	}
-	if f.known() || f.isStream() { // a flood's flows are not worth it
+	if now < f.pace.triedUntil && f.pace.rate > 2*f.pace.before {
+		f.sender.conn.SpedUp(now)
+	}
+	was := f.isStream()
+	if was || f.known() { // a flood's flows are not worth it
 		f.sender.conn.Review(now)
-		f.sender.readRole()
+		f.sender.readRole(now)
 	}
+	if f.isStream() && !was {
+		t.freshen(f, now)
+	}
+}
+
+// freshen gives a stream that has just been found a fair start. It would never work off the queue that it
+// built before, and has no use for late frames. TCP would only send them again.
+//
+// If it has had a queue all along, it may have been steady only because its share was. Then the reserve is a trial too.
+func (t *tin) freshen(f *flow, now shaper.Instant) {
+	if f.head != nil && now.Sub(f.signals.left) > 2*longQueue {
+		f.pace.triedUntil, f.pace.before = now.Add(slowsWithin), f.pace.rate
+	}
+	for f.sojourn(now) > 2*t.cfg.RTT && f.head.next != nil && !f.head.Info.IsTCP() {
+		t.discard(f, t.remove(f, nil), DropCoDel)
+	}
+	f.pace.short, f.pace.unhindered, f.signals.cobalt = now, f.pace.rate, cobalt{}
 }
 
 // pace is how fast a watched flow's packets come.
@@ -90,6 +118,8 @@ type pace struct {
 	rough, rate float64        // in bytes a second; smoothed once, and twice to take the frames out
 	short       shaper.Instant // when its queue was last not long
 	unhindered  float64        // the rate then
+	triedUntil  shaper.Instant // the end of its trial with the reserve
+	before      float64        // the rate as that began
 }
 
 // fills reports whether the flow keeps a long queue and does not slow down for it. The rate that it may keep falls

@@ -15,6 +15,8 @@ type tin struct {
 	classify.Tin
 	*common
 	index     int
+	usual     bool // it is for best effort
+	yields    bool // it is for what matters less
 	threshold threshold
 	served    float64 // bytes over threshold, for an unlimited link
 
@@ -47,12 +49,17 @@ type common struct {
 	queued   int    // packets
 	shared   buffer // of the devices without a limit
 	limiters limiters
+	house    house
 
 	lastSparse, lastStream shaper.Instant
 }
 
 func newTin(c *common, layout classify.Tin) *tin {
 	t := &tin{Tin: layout, common: c, index: len(c.tins), table: newFlowTable(c.cfg.ramps()), watched: make(watchlist, 0, queuesPerTin)}
+	const lowerEffort, background = 1, 8 // DSCPs
+	of, index := c.cfg.DiffServ.Tins().Of, uint8(t.index)
+	t.usual = index == of[0]
+	t.yields = !t.usual && (index == of[lowerEffort] || index == of[background])
 	t.ramp = ramp{doubling: c.cfg.Doubling}
 	t.hosts = newHosts(&c.mask, &t.ramp)
 	t.turns = turns{table: &t.table, hosts: &t.hosts, rations: c.cfg.ramps()}
@@ -99,8 +106,7 @@ func (t *tin) enqueue(p *Packet, now shaper.Instant) *buffer {
 	if t.cfg.ramps() {
 		heavy := f.activity.exceedsLight(p.Wire, gap, now)
 		// On a slow and crowded line, even a light game needs more than a flow's share.
-		behind := f.head != p && f.sender.conn.Streams(f.sender.way)
-		if !f.activity.watched && (heavy || behind || t.turns.overRation(f)) {
+		if !f.activity.watched && (heavy || f.head != p && f.sender.conn.Streams(f.sender.way) || t.turns.overRation(f)) {
 			t.watch(f, now)
 		}
 		if f.activity.watched {
@@ -161,12 +167,12 @@ func (t *tin) adopt(f *flow, p *Packet, now shaper.Instant) {
 func (t *tin) dequeue(payer *flow, now shaper.Instant) *Packet {
 	if stream := t.reserves.taker(payer); stream != nil {
 		p, used := t.serve(stream, now)
-		t.turns.chargeLent(payer, stream, used)
+		t.turns.charge(payer, stream.pay(used))
 		return p
 	}
 	f := t.classes.oldestBeside(payer)
 	p, used := t.serve(f, now)
-	t.turns.charge(payer, used)
+	t.turns.charge(payer, used+t.house.repay(payer, used))
 	t.classes.lent(payer, f, p.Wire)
 	return p
 }
@@ -180,7 +186,7 @@ func (t *tin) serve(f *flow, now shaper.Instant) (p *Packet, used shaper.Bytes) 
 		if t.cfg.Ingress {
 			used += p.Wire // it has crossed the line already
 		}
-		f.demote(now)
+		t.overran(f, f.sender.trusted, now)
 		t.discard(f, p, v.cause())
 		p = t.remove(f, nil)
 		v = aqm.judge(f, p, bulkFlows, now)
@@ -192,6 +198,7 @@ func (t *tin) serve(f *flow, now shaper.Instant) (p *Packet, used shaper.Bytes) 
 	f.sent += p.Wire
 	t.turns.sent(p.Wire)
 	t.reserves.charge(f, used)
+	t.house.charge(f, used)
 	t.stats.record(p, now.Sub(p.queued))
 	t.noteFate(f, p, now.Sub(p.queued), now)
 	if f.head == nil {

@@ -6,11 +6,9 @@ import (
 	"confucius-gw/shaper"
 )
 
-const (
-	// maxAllowance lets the handshakes of a large page through at once. It refills with a
-	// quarter of what the tin sends, so a flood of one-packet flows gets no more than that.
-	maxAllowance shaper.Bytes = 16 << 10
-)
+// maxAllowance lets the handshakes of a large page through at once. It refills with a
+// quarter of what the tin sends, so a flood of one-packet flows gets no more than that.
+const maxAllowance shaper.Bytes = 16 << 10
 
 // place is where a flow stands in the round robin.
 //
@@ -197,12 +195,12 @@ func (t *turns) sparseWaits() bool {
 // charge takes a packet's size from the deficit of the flow whose turn it was.
 func (t *turns) charge(payer *flow, wire shaper.Bytes) { payer.turn.deficit -= float32(wire) }
 
-// chargeLent does so for a turn that went to another flow of the same device. That flow pays what it can,
-// for it might be empty when its own turn comes, and the device would lose what it had earned.
-func (t *turns) chargeLent(payer, taker *flow, wire shaper.Bytes) {
-	own := min(max(taker.turn.deficit, 0), float32(wire))
-	taker.turn.deficit -= own
-	payer.turn.deficit -= float32(wire) - own
+// pay is called when f has sent out of its turn, and returns what is left for its device to pay. It pays
+// what it can, for it might be empty when its own turn comes, and the device would lose what it had earned.
+func (f *flow) pay(wire shaper.Bytes) (rest shaper.Bytes) {
+	own := min(shaper.Bytes(max(f.turn.deficit, 0)), wire)
+	f.turn.deficit -= float32(own)
+	return wire - own
 }
 
 // sent refills the allowance.

@@ -55,10 +55,8 @@ func (e *Engine) settle(c *track.Conn) {
 	if c.Known {
 		c.Device = e.devices.Enter(who, &c.Host)
 	}
-	c.Settled, c.Far = true, e.hasher.Host(&c.Key.Src)
-	for _, d := range track.Directions {
-		c.Half[d].Treatment = e.policy.Decide(c, who, d)
-	}
+	c.Far = e.hasher.Host(&c.Key.Src)
+	c.Treat(e.policy.Decide(c, who, track.Download), e.policy.Decide(c, who, track.Upload))
 }
 
 // lookUp reads the answers that have come, and asks for a connection's host if that is due. It never waits.

@@ -86,7 +86,7 @@ type testCase struct {
 }
 
 // Scenarios lists them all.
-var Scenarios = slices.Concat(pageScenarios, burstScenarios, callScenarios, sharingScenarios, changingScenarios, autoScenarios)
+var Scenarios = slices.Concat(pageScenarios, burstScenarios, callScenarios, houseScenarios, sharingScenarios, changingScenarios, autoScenarios)
 
 // Find looks a scenario up by name.
 func Find(name string) (*Scenario, error) {

@@ -122,7 +122,7 @@ func (p *Policy) Decide(c *track.Conn, who track.Identity, d track.Direction) tr
 	for i := range p.Config.Rules {
 		if r := &p.Config.Rules[i]; r.Matches(&key) {
 			t.Tin, _ = p.Tins[d].Named(r.Tin) // conf has checked the name
-			t.Ruled = true
+			t.Ruled, t.Call = r.Tin != "", r.Call
 			break
 		}
 	}

@@ -4,20 +4,7 @@ import (
 	"math"
 	"time"
 
-	"confucius-gw/classify"
 	"confucius-gw/shaper"
-)
-
-// manner is how one direction of a connection sends.
-//
-//	unsure --sends steadily, with a short queue--> steady --pauses--> unsure
-//	unsure or steady --fills its packets or its queue, or needs a drop--> elastic --stops doing so--> unsure
-type manner uint8
-
-const (
-	unsure  manner = iota
-	steady         // it sends what it has, as it has it, and leaves the rest of its share
-	elastic        // it takes whatever it is given
 )
 
 const (
@@ -27,130 +14,115 @@ const (
 	// LeastFull is the least payload of a full packet: in QUIC by RFC 9000, section 14, and in TCP in practice. WebRTC stays below it.
 	LeastFull = 1200
 
-	// leastFullBare is the same for other UDP, and leaves room for a VPN's headers around WebRTC.
-	leastFullBare = 1300
+	// leastFullOpaque is the same for other protocols, and leaves room for a VPN's headers around WebRTC.
+	leastFullOpaque = 1300
 
-	// Acknowledgements come back at between these fractions of a transfer's bytes. A game's input is less, and a call's other side more.
-	fewestACKs, mostACKs = 64, 8
+	// The payload of an acknowledgement is smaller than this, in QUIC or inside a VPN.
+	leastMedia = 128
 
 	// Sending is judged in beats. One holds a frame even of a shared screen, at five a second.
 	beat      = 250 * time.Millisecond
 	lightBeat = uint32(LightRate / 8 * shaper.Rate(beat) / shaper.Rate(time.Second)) // in bytes
 
-	// A stream shows itself for over a second, which is longer than a page's object or a chunk of a film
-	// takes if it needs no queue. With RTP's or STUN's header on every packet, one beat will do.
-	steadyBeats = 5
-	pauseBeats  = 2
+	// Something happens regularly if it does so this often in a beat, which is about ten times a second.
+	regularly = 3
 
-	// The payload of an acknowledgement is smaller than this, in QUIC or inside a VPN.
-	leastMedia = 128
+	// A pause is longer than this, and than twice the gap before it.
+	leastPause micros = 2000
 
-	// A voice or a game that is too light for that shows itself by livelyPackets in each beat, about ten a second.
-	// The acknowledgements of a transfer in a VPN are as regular, but beside them is more than heavyBeat, 500 kbit/s.
-	livelyPackets = 3
-	heavyBeat     = 4 * lightBeat
-
-	// elasticFor spans the calm between two of a download's losses.
-	elasticFor = 3 * time.Second
+	// Acknowledgements come back at over this fraction of a transfer's bytes. A game's input is less.
+	fewestACKs = 64
 )
 
-// behaviour is what the beats have shown of one direction.
-type behaviour struct {
-	began    shaper.Instant // this beat
-	thisBeat beatTally
-	manner   manner
-	headed   bool // its packets start as those of a call do
+// tally is how one direction's packets have arrived in a beat. Its sizes hold a beat of 100 Gbit/s.
+type tally struct {
+	full, short uint32 // bytes in full packets, and in all others
+	media       uint32 // in those that are more than an acknowledgement
+	rtp         uint32 // in those that start as RTP does
 
-	// Beats in a row.
-	steadyFor, pausedFor, livelyFor int8
-
-	demoted shaper.Instant // when it last acted as a transfer does
+	packets  count
+	numbered count // RTP that follows on from the last of its source
+	frames   count // runs of packets that ended with a short one and a pause: the sender had no more
+	cuts     count // those that ended with a full one: it had to wait
 }
 
-// beatTally is one beat's packets. Its sizes hold a beat of 100 Gbit/s.
-type beatTally struct {
-	bytes uint32
-	media uint32 // of payload, in packets that are more than an acknowledgement
-	full  uint32 // of those, in full packets without a call's header
+// count stops at its largest value.
+type count uint8
 
-	packets, realTime uint8 // the first few, and how many of those had a call's header
-	notRTP            bool  // some of the media had none
-	emptied           bool  // its queue, at least once
-}
-
-func (b *behaviour) observe(body *classify.Body, payload, size int, quic bool) {
-	t, realTime := &b.thisBeat, body.Carries == classify.RealTime
-	t.bytes += uint32(size)
-	if t.packets < math.MaxUint8 {
-		t.packets++
-		if realTime {
-			t.realTime++
-		}
+func (c *count) add() {
+	if *c < math.MaxUint8 {
+		*c++
 	}
-	if payload < leastMedia {
+}
+
+// size is what a packet's length says of it.
+type size uint8
+
+const (
+	bare size = iota
+	short
+	full
+)
+
+func sizeOf(payload int, opaque bool) size {
+	switch {
+	case payload >= leastFullOpaque, payload >= LeastFull && !opaque:
+		return full
+	case payload >= leastMedia:
+		return short
+	}
+	return bare
+}
+
+// arrivals fills the tally of the present beat.
+type arrivals struct {
+	began shaper.Instant
+	tally
+	last, gap micros // when the last packet came that was not bare, and how long after the one before
+	lastSize  size
+	emptied   bool // its queue, in this beat
+	rtpLeft   run  // the beats for which it still counts as RTP
+}
+
+// micros is a time that wraps, to save room.
+type micros uint32
+
+func (a *arrivals) observe(s size, bytes uint32, now shaper.Instant) {
+	a.packets.add()
+	if s == full {
+		a.full += bytes
+	} else {
+		a.short += bytes
+	}
+	if s == bare {
 		return
 	}
-	t.media += uint32(payload)
-	t.notRTP = t.notRTP || !realTime
-	if body.Protocol == classify.TCP && payload >= LeastFull || !realTime && (quic && payload >= LeastFull || payload >= leastFullBare) {
-		t.full += uint32(payload)
+	at := micros(time.Duration(now) / time.Microsecond)
+	gap := at - a.last
+	if gap > leastPause && gap/2 > a.gap {
+		if a.lastSize == full {
+			a.cuts.add()
+		} else {
+			a.frames.add()
+		}
 	}
+	a.media, a.lastSize, a.last, a.gap = a.media+bytes, s, at, gap
 }
 
-// fillsPackets tells a download that is held back by its window from a call, which is no steadier.
-func (b *behaviour) fillsPackets() bool { return b.thisBeat.full > max(b.thisBeat.media/2, lightBeat) }
+func (t *tally) bytes() uint32 { return t.full + t.short }
 
-// isClockedBy tells a torrent, or a VPN with a download in it, from a game that fills its packets too. It goes by whole beats.
-func (b *behaviour) isClockedBy(back *behaviour, now shaper.Instant) bool {
-	full, answers := b.thisBeat.full, back.thisBeat.bytes
-	return now.Sub(b.began) >= beat && full > b.thisBeat.media/2 && answers > full/fewestACKs && answers < full/mostACKs
+// sends reports whether the beat is more than a light one.
+func (t *tally) sends() bool { return t.media >= lightBeat }
+
+func (t *tally) fillsPackets() bool { return t.full > t.media/2 }
+
+// pours reports whether the sender seems to have had more than it could send: its packets are full, and not in frames.
+func (t *tally) pours() bool {
+	return t.fillsPackets() && (t.frames < regularly || t.frames < t.cuts)
 }
 
-func (b *behaviour) demote(now shaper.Instant) {
-	b.manner, b.demoted, b.steadyFor = elastic, now, 0
-}
+// poursOn reports whether it does so to the clock of acknowledgements, which a game that pads its packets does not.
+func (t *tally) poursOn(back *tally) bool { return t.pours() && back.short > t.full/fewestACKs }
 
-// review lets time pass, and reports whether a heavy beat has ended.
-func (b *behaviour) review(now shaper.Instant) (heavy bool) {
-	if b.manner == elastic && now.Sub(b.demoted) > elasticFor {
-		b.manner = unsure
-	}
-	// Several beats may have passed, of which all but the first were empty.
-	for range min(now.Sub(b.began)/beat, 1+pauseBeats) {
-		heavy = heavy || b.thisBeat.bytes > heavyBeat
-		b.endBeat()
-		b.began, b.thisBeat = now, beatTally{}
-	}
-	return heavy
-}
-
-func (b *behaviour) endBeat() {
-	t := &b.thisBeat
-	sending := t.media >= lightBeat
-	b.steadyFor = inARow(b.steadyFor, sending && t.emptied && b.manner != elastic)
-	b.pausedFor = inARow(b.pausedFor, !sending)
-	b.livelyFor = inARow(b.livelyFor, t.packets >= livelyPackets)
-	paused := b.pausedFor >= pauseBeats
-	switch {
-	case sending:
-		b.headed = !t.notRTP
-	case paused:
-		b.headed = b.isLively() && t.realTime == t.packets
-	}
-	switch {
-	case b.manner == unsure && (b.steadyFor >= steadyBeats || sending && b.headed):
-		b.manner = steady
-	case b.manner == steady && paused:
-		b.manner = unsure
-	}
-}
-
-func (b *behaviour) isLively() bool { return b.livelyFor > steadyBeats }
-
-// inARow counts a run of beats, as far as any rule needs.
-func inARow(n int8, again bool) int8 {
-	if !again {
-		return 0
-	}
-	return min(n+1, steadyBeats+1)
-}
+// isRTP reports whether most of the beat is RTP whose numbers hold up. Two bits of a header would be met by chance.
+func (t *tally) isRTP() bool { return t.numbered >= regularly && t.rtp > t.bytes()/2 }

@@ -2,7 +2,7 @@
 // outlive a queue. A fact is worked out once, here, and the features read it and decide.
 //
 //	conn.go       a connection, and table.go all of them
-//	role.go       what a connection is for, by what beat.go sees of each direction
+//	role.go       what a connection is for, by how its packets arrive in each beat (beat.go, rtp.go) and over many (manner.go)
 //	roundtrip.go  how far away its server is
 //	loss.go       what became of a call's packets
 //	device.go     a device, and all of them
@@ -63,7 +63,7 @@ type Conn struct {
 // Half is one direction of a connection.
 type Half struct {
 	Treatment Treatment
-	behaviour
+	arrivals
 }
 
 // Details is the part of a Conn that few packets need.
@@ -82,7 +82,14 @@ type Details struct {
 	Tally [2]Tally // of bytes on the wire
 	Loss  [2]Loss
 
-	exchanged shaper.Instant // when talk last counted an exchange
+	manner       [2]manner
+	sources      [2]source // as packets arrive
+	relayed      bool      // it is TCP to a TURN relay
+	transfersFor run
+	transfers    bool // it has lately
+
+	exchanged   shaper.Instant // when talk last counted an exchange
+	transferred shaper.Instant // when it last poured as a transfer does
 }
 
 // Treatment is what the settings say of one direction of a connection.
@@ -93,6 +100,7 @@ type Treatment struct {
 	Tin    uint8         // if Ruled
 	Ruled  bool          // a rule overrides its packets' DSCP
 	Helped bool          // by Zhuge
+	Call   bool          // by a rule, whatever it looks like
 }
 
 // Tally counts packets.
@@ -121,6 +129,9 @@ func (t *Tally) add(more Tally) {
 // MeanWait is 0 without packets.
 func (t *Tally) MeanWait() time.Duration { return t.Waited / time.Duration(max(t.Packets, 1)) }
 
+// turnOverTLS is the port of a relay whose messages cannot be read (RFC 8656).
+const turnOverTLS = 5349
+
 // Start makes c a new connection that is in no table.
 func (c *Conn) Start(key *classify.Key, now shaper.Instant) {
 	details := c.Details
@@ -130,6 +141,7 @@ func (c *Conn) Start(key *classify.Key, now shaper.Instant) {
 	*c, *details = Conn{}, Details{}
 	c.Details = details
 	c.Key, c.Born, c.Seen, c.Private = *key, now, now, key.Src.IP().IsPrivate()
+	c.relayed = key.Protocol == classify.TCP && key.SrcPort == turnOverTLS
 	c.Half[Download].began, c.Half[Upload].began = now, now
 }
 
@@ -141,13 +153,20 @@ func (c *Conn) Arrived(d Direction, body *classify.Body, raw []byte, now shaper.
 	}
 	c.proven = c.proven || now.Sub(c.Born) > provenAfter
 	c.Seen, c.quic = now, c.quic || body.Carries == classify.QUIC
-	size := len(body.Payload(raw))
-	h.observe(body, size, len(raw), c.quic)
+	payload := body.Payload(raw)
+	size := len(payload)
+	h.observe(sizeOf(size, body.Protocol != classify.TCP && !c.quic), uint32(len(raw)), now)
+	if body.Protocol == classify.UDP && body.Carries != classify.QUIC {
+		c.readRTP(d, payload, len(raw))
+	}
 	if body.Flags&(header.TCPFlagSyn|header.TCPFlagAck) == header.TCPFlagSyn { // its ports may have been used before
 		c.talk = talk{}
-		c.judge()
+		c.judge(now)
 	}
 	if d == Upload {
+		if body.Protocol == classify.TCP && classify.IsSTUN(payload) {
+			c.relayed = true
+		}
 		return false
 	}
 	if body.Protocol == classify.TCP || c.quic {
@@ -158,6 +177,16 @@ func (c *Conn) Arrived(d Direction, body *classify.Body, raw []byte, now shaper.
 		c.awaits = c.WAN.question != noQuestion
 	}
 	return answers
+}
+
+func (c *Conn) readRTP(d Direction, payload []byte, size int) {
+	if rtp := classify.RTPIn(payload); rtp != nil {
+		h := &c.Half[d]
+		h.rtp += uint32(size)
+		if c.sources[d].follow(rtp) > 0 {
+			h.numbered.add()
+		}
+	}
 }
 
 // Departed is called as an upload packet goes on to the ISP. It reports whether that is a greeting, whose answer Arrived will tell of.

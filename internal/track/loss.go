@@ -1,30 +1,22 @@
 package track
 
 import (
-	"encoding/binary"
 	"time"
 
+	"confucius-gw/classify"
 	"confucius-gw/shaper"
 )
 
-const (
-	// A spell of protection ends after this long without.
-	protectionGap = 2 * time.Second
-
-	// A longer jump in RTP's numbers is a new start, not a loss.
-	mostLostInARow = 200
-	mostVotes      = 32
-)
+// A spell of protection ends after this long without.
+const protectionGap = 2 * time.Second
 
 // Loss is what a call's or a game's packets have met, or been spared. It plays no part in scheduling.
 type Loss struct {
-	Numbered, Missing uint32 // by the sequence numbers of its main RTP source, so wherever they were lost
+	Numbered, Missing uint32 // by the sequence numbers of one of its RTP sources, so wherever they were lost
 	Protected         uint32 // spells in which it went ahead of a queue of other traffic
 
-	source    uint32
+	source    source
 	protected shaper.Instant // last
-	number    uint16
-	votes     uint8
 }
 
 // WentAhead is called for each packet that passes such a queue.
@@ -35,24 +27,16 @@ func (l *Loss) WentAhead(now shaper.Instant) {
 	l.protected = now
 }
 
-// CountRTP is given each UDP payload that leaves. It follows whichever source sends most. SRTP leaves the header in the clear.
-func (l *Loss) CountRTP(payload []byte) {
-	const headerSize, version = 12, 2
-	if len(payload) < headerSize || payload[0]>>6 != version || payload[1] >= 192 && payload[1] <= 223 { // those are RTCP (RFC 5761)
+// CountLoss is given each UDP payload that leaves.
+func (c *Conn) CountLoss(d Direction, payload []byte) {
+	rtp := classify.RTPIn(payload)
+	if rtp == nil || c.Half[d].rtpLeft == 0 {
 		return
 	}
-	number, source := binary.BigEndian.Uint16(payload[2:]), binary.BigEndian.Uint32(payload[8:])
-	switch step := int16(number - l.number); {
-	case l.votes == 0:
-		l.source, l.number, l.votes = source, number, 1
-	case source != l.source:
-		l.votes--
-	case step < 0 && step > -mostLostInARow: // it was only late
+	l := &c.Loss[d]
+	if step := l.source.follow(rtp); step > 0 {
+		l.Numbered, l.Missing = l.Numbered+uint32(step), l.Missing+uint32(step-1)
+	} else if step < 0 {
 		l.Missing -= min(l.Missing, 1)
-	default:
-		if step > 0 && step < mostLostInARow {
-			l.Numbered, l.Missing = l.Numbered+uint32(step), l.Missing+uint32(step-1)
-		}
-		l.number, l.votes = number, min(l.votes+1, mostVotes)
 	}
 }

@@ -14,7 +14,7 @@ const (
 	Transfer                 // it takes whatever it is given
 	Conversation             // TCP or QUIC in short packets, such as a chat, a game or DNS over HTTPS
 	Stream                   // a call or a game by its behaviour: it sends to a beat of its own
-	Call                     // one by its headers too. It stays so while it suffers.
+	Call                     // a sure one, which may cost other devices something
 )
 
 func (r Role) String() string {
@@ -64,26 +64,17 @@ func (c *Conn) setTalk(t talk) {
 	changed := t.converses() != c.talk.converses()
 	c.talk = t
 	if changed {
-		c.judge()
+		c.judge(c.Seen)
 	}
 }
 
 // Review lets time pass. Packets do so once a beat, and the scheduler more often for a flow that is not light.
 func (c *Conn) Review(now shaper.Instant) {
-	down, up := &c.Half[Download], &c.Half[Upload]
-	// The requests of a busy page are as steady as a call, so full packets count against both directions.
-	transfers := down.fillsPackets() || up.fillsPackets()
-	if c.IsOpaque() {
-		transfers = down.isClockedBy(&up.behaviour, now) || up.isClockedBy(&down.behaviour, now)
+	// Several beats may have passed, of which all but the first were empty.
+	for range min(now.Sub(c.Half[Download].began)/beat, steadyBeats) {
+		c.endBeat(now)
+		c.judge(now)
 	}
-	if transfers {
-		down.demote(now)
-		up.demote(now)
-	}
-	if heavyDown, heavyUp := down.review(now), up.review(now); heavyDown || heavyUp || !c.IsBareUDP() {
-		down.livelyFor, up.livelyFor = 0, 0
-	}
-	c.judge()
 }
 
 // IsBareUDP reports whether the connection is UDP without QUIC, whose packets' sizes say little of what it is.
@@ -92,35 +83,67 @@ func (c *Conn) IsBareUDP() bool { return !c.quic && c.Key.Protocol == classify.U
 // IsOpaque reports whether the connection is neither TCP nor QUIC.
 func (c *Conn) IsOpaque() bool { return !c.quic && c.Key.Protocol != classify.TCP }
 
-// Emptied is called when the last packet leaves one direction's queue.
-func (c *Conn) Emptied(d Direction) { c.Half[d].thisBeat.emptied = true }
+// CarriesRTP reports whether either direction does.
+func (c *Conn) CarriesRTP() bool { return c.Half[Download].rtpLeft > 0 || c.Half[Upload].rtpLeft > 0 }
 
-// Demote is called when one direction has kept a long queue, or needed a drop.
-func (c *Conn) Demote(d Direction, now shaper.Instant) {
-	c.Half[d].demote(now)
-	c.judge()
+// Treat gives the connection what the settings say of it.
+func (c *Conn) Treat(down, up Treatment) {
+	c.Half[Download].Treatment, c.Half[Upload].Treatment, c.Settled = down, up, true
+	c.judge(c.Seen)
 }
 
-// Streams reports whether a direction is what makes the role live, and leaves the rest of its share. It may then have a reserve.
+// Emptied is called when the last packet leaves one direction's queue.
+func (c *Conn) Emptied(d Direction) { c.Half[d].emptied = true }
+
+// Overran is called when one direction has kept a long queue, or needed a drop. So does any call that
+// has too small a share, so that counts only if it pours, or if a reserve has not helped or could not.
+func (c *Conn) Overran(d Direction, beyondHelp bool, now shaper.Instant) {
+	if m := &c.manner[d]; beyondHelp || m.poured {
+		m.barred, m.overran = true, now
+		c.judge(now)
+	}
+}
+
+// SpedUp is called when a connection has taken more as soon as it was given more. A call does not.
+func (c *Conn) SpedUp(now shaper.Instant) {
+	if c.CarriesRTP() || c.relayed || c.Half[Download].Treatment.Call {
+		return
+	}
+	c.transferred, c.transfers = now, true
+	for d := range c.manner {
+		c.manner[d] = manner{}
+	}
+	c.judge(now)
+}
+
+// Streams reports whether a direction may have a reserve.
 func (c *Conn) Streams(d Direction) bool {
-	h := &c.Half[d]
-	return h.manner == steady || h.manner == unsure && h.isLively()
+	return c.Role.IsLive() && (c.Half[d].Treatment.Call || c.isLive(d) && !c.manner[d].barred)
+}
+
+// IsDoubted reports whether a direction has overrun in the last half minute.
+func (c *Conn) IsDoubted(d Direction, now shaper.Instant) bool {
+	return within(c.manner[d].overran, now, doubtedFor)
 }
 
 // IsElastic reports whether a direction takes whatever it is given.
-func (c *Conn) IsElastic(d Direction) bool { return c.Half[d].manner == elastic }
+func (c *Conn) IsElastic(d Direction) bool { return c.transfers || c.manner[d].barred }
 
 // judge is the one place that says whether a connection is a call.
-func (c *Conn) judge() {
-	down, up := &c.Half[Download], &c.Half[Upload]
+func (c *Conn) judge(now shaper.Instant) {
+	down, up := &c.manner[Download], &c.manner[Upload]
+	// The gateway's own probes are as lively as a game, but nobody answers them.
+	live := c.isLive(Download) || c.isLive(Upload) && (!c.Host.Self || down.silentFor < steadyBeats)
+	// Anything over TCP or QUIC can be in frames and be answered, so there it takes a relay to be sure.
+	sure := (down.framed || up.framed) && (c.IsOpaque() || c.relayed) && !c.IsDoubted(Download, now) && !c.IsDoubted(Upload, now)
 	switch {
-	case down.headed || up.headed:
+	case sure || c.CarriesRTP() || c.Half[Download].Treatment.Call:
 		c.Role = Call
-	case down.manner == steady || up.manner == steady || down.isLively() || up.isLively():
+	case live:
 		c.Role = Stream
 	case c.talk.converses():
 		c.Role = Conversation
-	case down.manner == elastic || up.manner == elastic:
+	case c.IsElastic(Download) || c.IsElastic(Upload):
 		c.Role = Transfer
 	default:
 		c.Role = Unknown

@@ -1,7 +1,9 @@
 package track_test
 
 import (
+	"encoding/binary"
 	"math/rand/v2"
+	"slices"
 	"testing"
 	"time"
 
@@ -27,6 +29,8 @@ type wire struct {
 	now  shaper.Instant
 	conn *track.Conn
 	seq  [2]uint32
+
+	queued bool // its queue never empties
 }
 
 func newWire(server string) *wire {
@@ -41,7 +45,9 @@ func (w *wire) way(d track.Direction) testkit.Flow {
 func (w *wire) pass(d track.Direction, raw []byte) bool {
 	p, answers := w.line.Arrive(d, raw, w.now)
 	w.conn = p.Conn
-	p.Conn.Emptied(d)
+	if !w.queued {
+		p.Conn.Emptied(d)
+	}
 	return w.line.Depart(p, w.now) || answers
 }
 
@@ -92,70 +98,200 @@ func udp(d track.Direction, every, size int, start ...byte) sender {
 	return sender{every, func(w *wire) { w.udp(d, size, start...) }}
 }
 
-const rtp, quic = 0x80, 0x40
+const quic = 0x40
+
+// rtp sends numbered packets, of so many sources in turn, behind a header.
+func rtp(d track.Direction, every, size, sources int, header ...byte) sender {
+	sent := 0
+	return sender{every, func(w *wire) {
+		start := binary.BigEndian.AppendUint16([]byte{0x80, 96}, uint16(sent/sources))
+		w.udp(d, size, slices.Concat(header, start, []byte{7: byte(sent % sources)})...)
+		sent++
+	}}
+}
+
+// frames sends thirty a second, in full packets and a short one.
+func frames(d track.Direction, overTCP bool) sender {
+	return sender{33, func(w *wire) {
+		for _, size := range []int{1400, 1400, 1400, 1400, 700} {
+			if overTCP {
+				w.tcp(d, size)
+			} else {
+				w.udp(d, size)
+			}
+		}
+	}}
+}
+
+// burst lets some senders send for a while, in each so many ms.
+func burst(every int, d time.Duration, senders ...sender) sender {
+	return sender{every, func(w *wire) { w.run(d, senders...) }}
+}
+
+var (
+	turn, zoomDirect = []byte{0x40, 0, 1096 >> 8, 1096 & 0xff}, []byte{0: 16, 23: 0}
+	zoomServer       = []byte{0: 5, 8: 15, 26: 0}
+
+	turnOverTCP = sender{10000, func(w *wire) {
+		w.pass(up, w.way(up).TCP(layers.TCP{ACK: true}, []byte{1: 3, 4: 0x21, 0x12, 0xa4, 0x42, 19: 0}))
+	}}
+)
+
+func opened(port string) *wire {
+	w := newWire("198.51.100.1:" + port)
+	w.syn()
+	w.wait(40 * ms)
+	w.synAck()
+	return w
+}
 
 func TestEachKindOfTrafficHasItsRole(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 1))
+	input, download := udp(up, 16, 80), []sender{udp(down, 1, 1452), udp(up, 2, 96)}
 	for name, c := range map[string]struct {
 		want    track.Role
 		port    string
 		senders []sender
 	}{
-		"a video call":                      {track.Call, "3478", []sender{udp(down, 4, 1100, rtp)}},
-		"one with keep-alives of its own":   {track.Call, "3478", []sender{udp(down, 4, 1100, rtp), udp(down, 100, 20)}},
-		"one on QUIC's port":                {track.Call, "443", []sender{udp(up, 4, 1300, rtp), udp(up, 900, 50, quic)}},
-		"a voice":                           {track.Call, "3478", []sender{udp(up, 20, 80, rtp)}},
-		"a cloud game":                      {track.Stream, "9000", []sender{udp(down, 1, 1400)}},
-		"one with its player's input":       {track.Stream, "9000", []sender{udp(down, 1, 1400), udp(up, 16, 80)}},
-		"one that sends video both ways":    {track.Stream, "9000", []sender{udp(down, 4, 1400), udp(up, 4, 1400)}},
-		"a torrent":                         {track.Transfer, "6881", []sender{udp(down, 4, 1400), udp(up, 4, 20)}},
-		"a download in a VPN":               {track.Transfer, "51820", []sender{udp(down, 2, 1452), udp(up, 4, 96)}},
-		"a light game":                      {track.Stream, "9000", []sender{udp(up, 50, 60)}},
-		"one whose packets start anyhow":    {track.Stream, "9000", []sender{{30, func(w *wire) { w.udp(up, 60, byte(random.Uint32())) }}}},
-		"a call over TCP":                   {track.Stream, "443", []sender{tcp(down, 4, 1100)}},
-		"a game over TCP":                   {track.Conversation, "9000", []sender{tcp(up, 50, 40), tcp(down, 50, 0)}},
-		"a game over QUIC":                  {track.Conversation, "443", []sender{udp(up, 50, 40, quic)}},
-		"a ticker":                          {track.Conversation, "443", []sender{tcp(down, 40, 60)}},
-		"a download":                        {track.Transfer, "443", []sender{tcp(down, 2, 1448), tcp(up, 4, 0)}},
-		"one over QUIC":                     {track.Transfer, "443", []sender{udp(down, 2, 1250, quic), udp(up, 20, 32, quic)}},
-		"an upload over QUIC":               {track.Transfer, "443", []sender{udp(up, 2, 1250, quic), udp(down, 20, 32, quic)}},
-		"an upload":                         {track.Transfer, "443", []sender{tcp(up, 2, 1448), tcp(down, 4, 0)}},
-		"a page of many requests":           {track.Transfer, "443", []sender{tcp(down, 2, 1448), tcp(up, 10, 400)}},
-		"keep-alives":                       {track.Unknown, "9000", []sender{udp(up, 200, 60)}},
-		"the ACKs of a transfer in a VPN":   {track.Unknown, "51820", []sender{udp(up, 1, 96), udp(down, 50, 96)}},
-		"a request that is sent again":      {track.Unknown, "443", []sender{{100, func(w *wire) { w.tcp(up, 300); w.seq[up] -= 300 }}}},
-		"many requests in one round trip":   {track.Unknown, "443", []sender{{5000, func(w *wire) { w.run(30*ms, tcp(up, 1, 300)) }}}},
-		"a call that ended a moment ago":    {track.Unknown, "3478", []sender{{5000, func(w *wire) { w.run(time.Second, udp(up, 4, 1100, rtp)) }}, udp(up, 500, 60)}},
-		"a download that ended a while ago": {track.Unknown, "443", []sender{{5000, func(w *wire) { w.run(300*ms, tcp(down, 2, 1448)) }}, tcp(up, 100, 0)}},
+		"a video call":                       {track.Call, "3478", []sender{rtp(down, 4, 1100, 1)}},
+		"one of four sources":                {track.Call, "3478", []sender{rtp(down, 4, 1100, 4)}},
+		"one with keep-alives of its own":    {track.Call, "3478", []sender{rtp(down, 4, 1100, 1), udp(down, 100, 20)}},
+		"one in full packets on QUIC's port": {track.Call, "443", []sender{rtp(up, 4, 1300, 1), udp(up, 900, 50, quic)}},
+		"one through TURN on that port":      {track.Call, "443", []sender{rtp(up, 4, 1100, 1, turn...)}},
+		"one through TURN over TCP":          {track.Call, "443", []sender{turnOverTCP, frames(down, true), tcp(up, 33, 0)}},
+		"one through TURN over TLS":          {track.Call, "5349", []sender{frames(down, true), tcp(up, 33, 0)}},
+		"the same on the port of HTTPS":      {track.Stream, "443", []sender{frames(down, true), tcp(up, 33, 0)}},
+		"one both ways there, run together":  {track.Stream, "443", []sender{tcp(down, 5, 1448), tcp(up, 9, 1448)}},
+		"a torrent over TCP, both ways":      {track.Transfer, "6881", []sender{tcp(down, 5, 1448), tcp(up, 9, 1448)}},
+		"Zoom":                               {track.Call, "50000", []sender{rtp(up, 4, 1100, 1, zoomDirect...)}},
+		"its voice through a server":         {track.Call, "8801", []sender{rtp(up, 20, 120, 1, zoomServer...)}},
+		"a voice":                            {track.Call, "3478", []sender{rtp(up, 20, 80, 1)}},
+		"a cloud game in frames":             {track.Call, "9000", []sender{frames(down, false), input}},
+		"one that pads its packets":          {track.Stream, "9000", []sender{udp(down, 1, 1400), input}},
+		"one that sends those both ways":     {track.Stream, "9000", []sender{udp(down, 4, 1400), udp(up, 4, 1400)}},
+		"frames that nobody answers":         {track.Stream, "9000", []sender{frames(down, false)}},
+		"a live stream over TCP":             {track.Stream, "1935", []sender{frames(up, true), tcp(down, 33, 0)}},
+		"a call over TCP in short packets":   {track.Stream, "443", []sender{tcp(down, 4, 1100), tcp(up, 8, 0)}},
+		"a torrent":                          {track.Transfer, "6881", []sender{udp(down, 4, 1400), udp(up, 4, 20)}},
+		"a peer that has all but stalled":    {track.Transfer, "6881", []sender{udp(down, 80, 1400), udp(up, 80, 20)}},
+		"a download in a VPN":                {track.Transfer, "51820", download},
+		"one that starts as RTP does":        {track.Transfer, "4500", []sender{udp(down, 2, 1452, 0x80), udp(up, 4, 96, 0x80)}},
+		"one over DTLS, beside a voice":      {track.Transfer, "443", []sender{udp(down, 2, 1400, 23, 0xfe), udp(up, 4, 96, 23, 0xfe), rtp(down, 20, 80, 1)}},
+		"one beside a call in that VPN":      {track.Transfer, "51820", append(download, udp(down, 4, 1200), udp(up, 4, 1200))},
+		"that call, seconds after the last":  {track.Transfer, "51820", []sender{burst(10000, time.Second, download...), udp(down, 4, 1200), udp(up, 4, 1200)}},
+		"a light game":                       {track.Stream, "9000", []sender{udp(up, 50, 60)}},
+		"one whose packets start anyhow":     {track.Stream, "9000", []sender{{30, func(w *wire) { w.udp(up, 60, byte(random.Uint32()), byte(random.Uint32()), 0, byte(w.now/3e7)) }}}},
+		"a game over TCP":                    {track.Conversation, "9000", []sender{tcp(up, 50, 40), tcp(down, 50, 0)}},
+		"a game over QUIC":                   {track.Conversation, "443", []sender{udp(up, 50, 40, quic)}},
+		"a ticker":                           {track.Conversation, "443", []sender{tcp(down, 40, 60)}},
+		"a download":                         {track.Transfer, "443", []sender{tcp(down, 2, 1448), tcp(up, 4, 0)}},
+		"one with short packets among them":  {track.Transfer, "443", []sender{tcp(down, 1, 1448), tcp(down, 11, 500), tcp(up, 4, 0)}},
+		"one that its window holds back":     {track.Transfer, "443", []sender{burst(3, 3*ms, frames(down, true), tcp(down, 5, 1448))}},
+		"one over QUIC":                      {track.Transfer, "443", []sender{udp(down, 2, 1250, quic), udp(up, 20, 32, quic)}},
+		"an upload over QUIC":                {track.Transfer, "443", []sender{udp(up, 2, 1250, quic), udp(down, 20, 32, quic)}},
+		"an upload":                          {track.Transfer, "443", []sender{tcp(up, 2, 1448), tcp(down, 4, 0)}},
+		"a page of many requests":            {track.Transfer, "443", []sender{tcp(down, 2, 1448), tcp(up, 10, 400)}},
+		"keep-alives":                        {track.Unknown, "9000", []sender{udp(up, 200, 60)}},
+		"the ACKs of a transfer in a VPN":    {track.Unknown, "51820", []sender{udp(up, 1, 96), udp(down, 50, 96)}},
+		"a request that is sent again":       {track.Unknown, "443", []sender{{100, func(w *wire) { w.tcp(up, 300); w.seq[up] -= 300 }}}},
+		"many requests in one round trip":    {track.Unknown, "443", []sender{burst(10000, 30*ms, tcp(up, 1, 300))}},
+		"a call that ended a moment ago":     {track.Unknown, "3478", []sender{burst(10000, time.Second, rtp(up, 4, 1100, 1)), udp(up, 500, 60)}},
+		"a download that ended a while ago":  {track.Unknown, "443", []sender{burst(10000, 300*ms, tcp(down, 2, 1448)), tcp(up, 100, 0)}},
 	} {
-		w := newWire("198.51.100.1:" + c.port)
-		w.syn()
-		w.wait(40 * ms)
-		w.synAck()
-		if w.run(4*time.Second, c.senders...); w.conn.Role != c.want {
+		w := opened(c.port)
+		if w.run(5*time.Second, c.senders...); w.conn.Role != c.want {
 			t.Errorf("%s is %v, not %v", name, w.conn.Role, c.want)
 		}
 	}
 }
 
-func TestACallThatSuffersLosesItsReserveButStaysACall(t *testing.T) {
-	w, both := newWire("198.51.100.1:3478"), []sender{udp(down, 4, 1100, rtp), udp(up, 4, 1100, rtp)}
-	if w.run(300*ms, both...); !w.conn.Streams(down) {
-		t.Fatal("a beat of RTP is not enough")
-	}
-	w.conn.Demote(down, w.now)
-	if w.run(2*time.Second, both...); w.conn.Role != track.Call || w.conn.Streams(down) || !w.conn.Streams(up) {
-		t.Errorf("it is %v, and streams down: %v, up: %v", w.conn.Role, w.conn.Streams(down), w.conn.Streams(up))
-	}
-	if w.run(2*time.Second, both...); !w.conn.Streams(down) {
-		t.Error("it never has its reserve again")
+func TestAPagesObjectsPassForFramesOnlyAfterSeconds(t *testing.T) {
+	w := opened("443")
+	if w.run(3*time.Second, frames(down, true), tcp(up, 10, 400)); w.conn.WasLive {
+		t.Error("it has been live")
 	}
 }
 
-func TestFullPacketsOfRTPAreNoSignOfATransferEvenOnQUICsPort(t *testing.T) {
-	w := newWire("198.51.100.1:443")
-	if w.run(time.Second, udp(up, 4, 1300, rtp), udp(up, 900, 50, quic)); !w.conn.Streams(up) {
+func TestAStreamOverTCPOutlastsAKeyFrameButNotADownload(t *testing.T) {
+	w := opened("1935")
+	w.run(5*time.Second, frames(up, true))
+	w.run(800*ms, tcp(up, 1, 1448))
+	kept := w.conn.Streams(up)
+	if w.run(800*ms, tcp(up, 1, 1448)); !kept || w.conn.Streams(up) {
+		t.Errorf("it streams after 0.8 s: %v, and after 1.6 s: %v", kept, w.conn.Streams(up))
+	}
+}
+
+func TestOnlyAFlowThatPoursIsJudgedByItsQueue(t *testing.T) {
+	for name, c := range map[string]struct {
+		sender
+		want bool
+	}{"frames": {frames(down, false), true}, "full packets": {udp(down, 2, 1400), false}} {
+		for _, dropped := range []bool{false, true} {
+			w := opened("9000")
+			w.queued = !dropped
+			w.run(2*time.Second, c.sender, sender{100, func(w *wire) {
+				if dropped {
+					w.conn.Overran(down, false, w.now)
+				}
+			}})
+			if w.conn.Streams(down) != c.want {
+				t.Errorf("%s, with drops %v: it is %v", name, dropped, w.conn.Role)
+			}
+		}
+	}
+}
+
+func TestACallThatOverrunsLosesItsReserveButStaysLive(t *testing.T) {
+	for then, both := range map[track.Role][]sender{
+		track.Call:   {rtp(down, 4, 1100, 1), rtp(up, 4, 1100, 1)},
+		track.Stream: {frames(down, false), frames(up, false)}, // with no header to vouch for it
+	} {
+		w := opened("3478")
+		if w.run(2*time.Second, both...); w.conn.Role != track.Call {
+			t.Fatalf("it is %v at first", w.conn.Role)
+		}
+		w.conn.Overran(down, true, w.now)
+		if w.run(2*time.Second, both...); w.conn.Role != then || w.conn.Streams(down) || !w.conn.Streams(up) {
+			t.Errorf("it is %v, not %v, and streams down: %v, up: %v", w.conn.Role, then, w.conn.Streams(down), w.conn.Streams(up))
+		}
+		if w.run(2*time.Second, both...); !w.conn.Streams(down) || w.conn.Role != then {
+			t.Errorf("later it is %v, not %v, and streams: %v", w.conn.Role, then, w.conn.Streams(down))
+		}
+		if w.run(30*time.Second, both...); w.conn.Role != track.Call {
+			t.Errorf("it is %v for good", w.conn.Role)
+		}
+	}
+}
+
+func TestOneBeatOfRTPIsEnough(t *testing.T) {
+	w := newWire("198.51.100.1:3478")
+	if w.run(300*ms, rtp(down, 4, 1100, 1)); !w.conn.Streams(down) {
 		t.Error("it has no reserve")
+	}
+}
+
+func TestTheGatewaysOwnFlowIsAGameOnlyIfItIsAnswered(t *testing.T) {
+	for want, senders := range map[bool][]sender{false: {udp(up, 50, 60)}, true: {udp(up, 50, 60), udp(down, 500, 60)}} {
+		w := opened("33434")
+		w.udp(up, 60)
+		w.conn.Host.Self = true
+		if w.run(4*time.Second, senders...); w.conn.WasLive != want {
+			t.Errorf("with %d senders it has been live: %v", len(senders), w.conn.WasLive)
+		}
+	}
+}
+
+func TestLossIsCountedOnlyInWhatIsRTP(t *testing.T) {
+	w, random := opened("7000"), rand.New(rand.NewPCG(1, 1))
+	for i := range 600 {
+		payload := []byte{byte(random.Uint32()), 96, byte(i >> 8), byte(i), 199: 0}
+		w.udp(up, len(payload), payload...)
+		w.conn.CountLoss(up, payload)
+		w.wait(10 * ms)
+	}
+	if loss := w.conn.Loss[up]; loss.Missing > 0 {
+		t.Errorf("%d of %d are missing", loss.Missing, loss.Numbered)
 	}
 }
 

@@ -14,7 +14,7 @@ import (
 const (
 	down, up = track.Download, track.Upload
 
-	// Calls and games begin at once, and all else from here on.
+	// Games and most calls begin at once, and all else from here on.
 	loadFrom = 2 * time.Second
 
 	portsEach = 4000
@@ -38,7 +38,8 @@ type kind struct {
 var kinds = []kind{
 	{"pages", false, drawPages}, {"pages", false, drawPages}, {"requests", false, drawRequests}, {"video", false, drawVideo},
 	{"downloads", false, drawTransfers(down)}, {"uploads", false, drawTransfers(up)}, {"torrent", false, drawTorrent},
-	{"call", true, drawCall}, {"game", true, drawGame}, {"game", true, drawGame}, {"television", true, drawTelevision}, {"neighbour", true, drawNeighbour},
+	{"call", true, drawCall}, {"call", true, drawCall}, {"game", true, drawGame}, {"game", true, drawGame}, {"live stream", true, drawBroadcast},
+	{"television", true, drawTelevision}, {"neighbour", true, drawNeighbour},
 }
 
 func (h *Home) drawActivities(d dice) {

@@ -80,6 +80,7 @@ func TestHomesCoverWhatIsToBeDrawn(t *testing.T) {
 	for _, part := range []string{
 		"policer", "of queue", "jitter", "lost", "reordered", "times as fast", "Wi-Fi", "VPN",
 		"pages", "requests", "downloads", "uploads", "video", "torrent", "call", "game", "television", "camera", "QUIC", "TLS",
+		"as RTP", "through TURN", "format of its own", "live stream",
 	} {
 		if !strings.Contains(all.String(), part) {
 			t.Errorf("no home has %q", part)

@@ -6,13 +6,14 @@ import (
 	"time"
 
 	"confucius-gw/internal/lab/testbed"
+	"confucius-gw/internal/lab/traffic"
 	"confucius-gw/internal/track"
 	"confucius-gw/shaper"
 )
 
 const (
-	// The first bytes of RTP, of a game's own format, and of MPEG's transport stream.
-	rtp, ownFormat, mpeg = 0x80, 0x21, 0x47
+	// The first bytes of a game's own format, and of MPEG's transport stream.
+	ownFormat, mpeg = 0x21, 0x47
 
 	frameTime = time.Second / 30
 
@@ -24,8 +25,35 @@ const (
 func drawCall(h *Home, d dice, a *activity) {
 	most := scale(d, 100*shaper.Kbit, 4*shaper.Mbit)
 	rates := [2]shaper.Rate{down: min(most, h.line.Down.Rate/5), up: min(most, h.line.Up.Rate/5)}
-	a.about, a.from = fmt.Sprintf("a call of %v down and %v up", rates[down], rates[up]), 0
-	a.begin = func(o *doing) { o.talk(rtp, rates) }
+	format := [...]struct {
+		name  string
+		first byte
+	}{{"as RTP", testbed.RTP}, {"through TURN", testbed.TURN}, {"in a format of its own", ownFormat}}[d.IntN(3)]
+	a.about = fmt.Sprintf("a call of %v down and %v up, %s", rates[down], rates[up], format.name)
+	if d.chance(0.7) { // or else it starts among the rest
+		a.from = 0
+	}
+	a.begin = func(o *doing) { o.talk(format.first, rates) }
+}
+
+// drawBroadcast sends frames out over TCP, at up to a fifth of the upload. Their times count as a page's do.
+func drawBroadcast(h *Home, d dice, a *activity) {
+	rate := min(scale(d, 500*shaper.Kbit, 6*shaper.Mbit), h.line.Up.Rate/5)
+	a.about, a.from = fmt.Sprintf("a live stream of %v out over TCP", rate), 0
+	a.begin = func(o *doing) {
+		size, got, waiting := rate.BytesIn(frameTime), shaper.Bytes(0), []func(){}
+		stream := o.Connect(o.nextRoute(), traffic.TCP, func(_ track.Direction, n shaper.Bytes) {
+			for got += n; got >= size; got, waiting = got-size, waiting[1:] {
+				waiting[0]()
+			}
+		})
+		for at := time.Duration(0); at < h.lasts-loadFrom; at += frameTime {
+			o.timed(at, func(done func()) {
+				waiting = append(waiting, done)
+				stream.Send(up, size)
+			})
+		}
+	}
 }
 
 func drawGame(_ *Home, d dice, a *activity) {

@@ -188,8 +188,8 @@ func TestItShowsRolesAndPacing(t *testing.T) {
 		_ = w.WritePacket(gopacket.CaptureInfo{Timestamp: now, CaptureLength: len(packet), Length: len(packet)}, packet)
 	}
 	call := testkit.Between("192.168.1.5:1", "198.51.100.1:3478")
-	for range 200 {
-		add(5*time.Millisecond, call.UDP(append([]byte{0x80}, make([]byte, 500)...)))
+	for i := range 200 {
+		add(5*time.Millisecond, call.UDP(append([]byte{0x80, 96, 0, byte(i)}, make([]byte, 500)...)))
 	}
 	add(0, call.Reverse().UDP(append([]byte{0x80}, make([]byte, 50)...)))
 	page := func(after time.Duration, packet func(testkit.Flow) []byte) {

@@ -52,16 +52,24 @@ type Datagram struct {
 	Time   time.Duration
 }
 
-// Its fields follow a header with RTP's layout.
+// Its fields follow room for TURN's header and RTP's.
 const (
-	rtpSequenceAt, numberAt, timeAt = 2, 12, 16
-	LeastDatagram                   = 24
+	turnHeader, sequenceAt, numberAt, timeAt = 4, 2, 16, 20
+	LeastDatagram                            = 28
 )
+
+// The first bytes of RTP, and of RTP through a TURN relay.
+const RTP, TURN = 0x80, 0x40
 
 // Write fills in a payload that starts with the given byte.
 func (g Datagram) Write(payload []byte, first byte) {
-	payload[0] = first
-	binary.BigEndian.PutUint16(payload[rtpSequenceAt:], uint16(g.Number))
+	header := payload
+	if first == TURN {
+		binary.BigEndian.PutUint32(payload, TURN<<24|uint32(g.Size-turnHeader))
+		header, first = payload[turnHeader:], RTP
+	}
+	header[0] = first
+	binary.BigEndian.PutUint16(header[sequenceAt:], uint16(g.Number))
 	binary.BigEndian.PutUint32(payload[numberAt:], g.Number)
 	binary.BigEndian.PutUint64(payload[timeAt:], uint64(g.Time))
 }

@@ -32,6 +32,7 @@ type order struct {
 	Bitrate shaper.Rate `json:"bitrate,omitempty"`
 	Type    string      `json:"type,omitempty"`
 	SDP     string      `json:"sdp,omitempty"`
+	Relay   string      `json:"relay,omitempty"`
 }
 
 type frameNote struct {
@@ -44,6 +45,8 @@ type frameNote struct {
 type callEnd struct {
 	desktop Desktop
 	socket  *websocket.Conn
+	reached netip.Addr // its own address, or its relay's
+	relay   string     // a URL
 }
 
 // startCall makes a WebRTC call between two Chromiums, and returns when its first frame has arrived.
@@ -71,12 +74,20 @@ func startCall(ctx context.Context, p Path, stream *Stream, most shaper.Rate) (e
 	if err := writeFilm(film); err != nil {
 		return err
 	}
-	receiver, sender := roles(p, &callEnd{desktop: client}, &callEnd{desktop: server})
+	near := &callEnd{desktop: client, reached: client.Addr()}
+	var flags []string
+	if p.Relay != "" {
+		if flags, err = startRelay(ctx, fail, server); err != nil {
+			return err
+		}
+		near.reached, near.relay = server.Addr(), p.Relay.url(server)
+	}
+	flags = append(flags, "--use-fake-ui-for-media-stream", "--use-fake-device-for-media-stream", "--use-file-for-fake-video-capture="+film)
+	receiver, sender := roles(p, near, &callEnd{desktop: server, reached: server.Addr()})
 	var opening errgroup.Group
 	for role, end := range map[string]*callEnd{"sender": sender, "receiver": receiver} {
 		opening.Go(func() (err error) {
-			end.socket, err = openBrowser(ctx, fail, end.desktop, callPage, role,
-				"--use-fake-ui-for-media-stream", "--use-fake-device-for-media-stream", "--use-file-for-fake-video-capture="+film)
+			end.socket, err = openBrowser(ctx, fail, end.desktop, callPage, role, flags...)
 			return err
 		})
 	}
@@ -115,13 +126,14 @@ func negotiate(sender, receiver *callEnd, most shaper.Rate) error {
 
 // describe gives an order, and returns the description that the page makes for it.
 func (e *callEnd) describe(o order) (string, error) {
+	o.Relay = e.relay
 	if err := websocket.JSON.Send(e.socket, o); err != nil {
 		return "", err
 	}
 	for {
 		n, err := hear(e.socket)
 		if err != nil || n.SDP != "" {
-			return onlyAt(e.desktop.Addr(), n.SDP), err
+			return onlyAt(e.reached, n.SDP), err
 		}
 	}
 }

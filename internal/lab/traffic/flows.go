@@ -105,9 +105,14 @@ func (p Path) Chunks(ctx context.Context, n int, size shaper.Bytes, interval tim
 
 var epoch = time.Now()
 
-func stamp(b []byte, t time.Time) { binary.BigEndian.PutUint64(b[1:], uint64(t.Sub(epoch))) }
+// A packet has room for RTP's header, and then says when it was sent.
+const numberAt, stampAt, stampEnd = 2, 12, 20
 
-func stampOf(b []byte) time.Time { return epoch.Add(time.Duration(binary.BigEndian.Uint64(b[1:]))) }
+func stamp(b []byte, t time.Time) { binary.BigEndian.PutUint64(b[stampAt:], uint64(t.Sub(epoch))) }
+
+func stampOf(b []byte) time.Time {
+	return epoch.Add(time.Duration(binary.BigEndian.Uint64(b[stampAt:])))
+}
 
 // Probe measures the round trip with a small datagram at each interval.
 func (p Path) Probe(ctx context.Context, interval time.Duration) (*Delays, error) {
@@ -142,7 +147,7 @@ func (p Path) Constant(ctx context.Context, rate shaper.Rate) (*Datagrams, error
 	return p.blast(ctx, 0, func(time.Duration) shaper.Rate { return rate })
 }
 
-// Poser is a Constant flow that starts as RTP does, and changes to a flood after a while.
+// Poser is a Constant flow with RTP's header, and changes to a flood after a while.
 func (p Path) Poser(ctx context.Context, rate, flood shaper.Rate, after time.Duration) (*Datagrams, error) {
 	const rtpVersion2 = 0x80
 	return p.blast(ctx, rtpVersion2, func(age time.Duration) shaper.Rate {
@@ -166,6 +171,7 @@ func (p Path) blast(ctx context.Context, firstByte byte, rate func(age time.Dura
 	go every(ctx, max(rate(0).TimeFor(packetSize), time.Millisecond), func(now time.Time) {
 		for ; !next.After(now); next = next.Add(rate(next.Sub(start)).TimeFor(packetSize)) {
 			stamp(buf, time.Now())
+			binary.BigEndian.PutUint16(buf[numberAt:], binary.BigEndian.Uint16(buf[numberAt:])+1)
 			sender.send(buf)
 		}
 	})

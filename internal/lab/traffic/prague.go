@@ -16,7 +16,7 @@ const (
 	pragueGain = 1.0 / 16 // RFC 8257, section 4.2
 
 	// After its stamp, a packet has one byte in which the receiver says whether it was marked.
-	markedAt = 9
+	markedAt = stampEnd
 )
 
 // prague is a model of a scalable sender (RFC 9331, section 4.3), with DCTCP's law: once a round trip its window

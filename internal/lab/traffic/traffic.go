@@ -33,6 +33,7 @@ type Path struct {
 	Client, Server Host
 	Delay          time.Duration // one way, when idle
 	Upward         bool          // streams go from the client
+	Relay          Relay         // of a browser's call
 	Socket
 }
 

@@ -72,7 +72,7 @@ func newTap(departures bool) *Tap {
 func (t *Tap) Observe(p *sched.Packet, greets bool, now shaper.Instant) {
 	c := p.Conn
 	t.count.all += p.Wire
-	if len(p.Data) >= leastBulkPacket && (c == nil || c.Role != track.Call) {
+	if len(p.Data) >= leastBulkPacket && (c == nil || !c.CarriesRTP()) {
 		t.count.bulk += p.Wire
 	}
 	kind, id := t.probeIn(p)

@@ -60,10 +60,6 @@ func (cs *Calls) Heard(conn *track.Conn, now shaper.Instant) {
 // EndPeriod measures each call since the last time, and drops those that have ended.
 func (cs *Calls) EndPeriod(now shaper.Instant) {
 	for conn, c := range cs.notes.All() {
-		// A game that suffers acts as a transfer does, and must not vanish for that. In TCP and QUIC, full packets leave no doubt.
-		if conn.IsBareUDP() && conn.Role == track.Transfer {
-			c.live = conn.Seen
-		}
 		if now.Sub(c.live) > callLasts {
 			cs.notes.Close(conn)
 			continue

@@ -45,7 +45,7 @@ type flow struct {
 
 // isMedia reports whether the flow is a call's, whose packets are never held.
 func (f *flow) isMedia(p *sched.Packet) bool {
-	return p.Conn.Role == track.Call || f.rtp != nil
+	return p.Conn.CarriesRTP() || f.rtp != nil
 }
 
 // New makes a Helper that leaves RTP alone.
