@@ -37,6 +37,21 @@ func wantKeys(t *testing.T, c *Config, d *Direction, want string) {
 	}
 }
 
+func TestARuleMayMakeACallWithoutATin(t *testing.T) {
+	c := mustRead(t, "[confucius]\nreserve_of = 'Device'\n[[rule]]\nports = 1935\ncall = true")
+	if r := c.Rules[0]; !r.Call || r.Tin != "" || len(c.Warnings) > 0 || c.Download.Queue.ReserveOf != "device" || c.Upload.Queue.ReserveOf != "device" {
+		t.Errorf("%+v", c)
+	}
+	if again := mustRead(t, c.TOML()); !reflect.DeepEqual(again, c) {
+		t.Errorf("read back as %+v", again)
+	}
+	for text, want := range map[string]string{"[[rule]]\nports = 1\ncall = false": "call = true", "[confucius]\nreserve_of = 'house'": `"line" "device"`} {
+		if _, err := Read(strings.NewReader(text)); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%q gives %v", text, err)
+		}
+	}
+}
+
 // The file in testdata uses every key of the first release. It must always load, unedited.
 func TestFirstReleaseFileLoadsWholeAndPrintsBack(t *testing.T) {
 	c, err := Load("testdata/v1.toml")

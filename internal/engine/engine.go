@@ -79,8 +79,10 @@ func (e *Engine) Offer(d track.Direction, in *frame.Packet, now shaper.Instant) 
 		return
 	}
 	e.line.Meter.Taps[d].Observe(p, answers, now)
-	if e.pacing {
-		e.pacer.Arrived(p, now)
+	if e.pacing && e.pacer.Arrived(p, now) && !p.Info.MarkCE(p.Data) {
+		s.now = now
+		e.discard(p, sched.DropCoDel)
+		return
 	}
 	if t.Helped {
 		e.zhuge.Foretell(p, s.ahead(p), now)

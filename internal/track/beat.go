@@ -40,7 +40,7 @@ type tally struct {
 	media       uint32 // in those that are more than an acknowledgement
 	rtp         uint32 // in those that start as RTP does
 
-	packets  count
+	packets  count // with a payload
 	numbered count // RTP that follows on from the last of its source
 	frames   count // runs of packets that ended with a short one and a pause: the sender had no more
 	cuts     count // those that ended with a full one: it had to wait
@@ -59,7 +59,8 @@ func (c *count) add() {
 type size uint8
 
 const (
-	bare size = iota
+	empty size = iota
+	bare       // no more than an acknowledgement
 	short
 	full
 )
@@ -70,8 +71,10 @@ func sizeOf(payload int, opaque bool) size {
 		return full
 	case payload >= leastMedia:
 		return short
+	case payload > 0:
+		return bare
 	}
-	return bare
+	return empty
 }
 
 // arrivals fills the tally of the present beat.
@@ -88,13 +91,15 @@ type arrivals struct {
 type micros uint32
 
 func (a *arrivals) observe(s size, bytes uint32, now shaper.Instant) {
-	a.packets.add()
+	if s != empty {
+		a.packets.add()
+	}
 	if s == full {
 		a.full += bytes
 	} else {
 		a.short += bytes
 	}
-	if s == bare {
+	if s <= bare {
 		return
 	}
 	at := micros(time.Duration(now) / time.Microsecond)

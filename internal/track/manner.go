@@ -71,6 +71,7 @@ func (c *Conn) endBeat(now shaper.Instant) {
 	seen.tunnels = seen.opaque && c.transfers
 	seen.light = c.IsBareUDP() && !c.transfers && max(down.bytes(), up.bytes()) <= heavyBeat
 	seen.bothWays = max(c.manner[Download].silentFor, c.manner[Upload].silentFor) < steadyBeats
+	seen.talks = min(down.packets, up.packets) >= regularly // as a call's receiver does, and a download's does not
 	for d := range c.Half {
 		h := &c.Half[d]
 		c.manner[d].weigh(&h.arrivals, &seen)
@@ -105,8 +106,8 @@ func within(event, now shaper.Instant, d time.Duration) bool {
 
 // evidence is what a beat has shown of a whole connection.
 type evidence struct {
-	opaque, pours, tunnels, light, bothWays bool
-	needed                                  run // steady beats, to be a stream
+	opaque, pours, tunnels, light, bothWays, talks bool
+	needed                                         run // steady beats, to be a stream
 }
 
 func (m *manner) weigh(a *arrivals, seen *evidence) {
@@ -114,7 +115,7 @@ func (m *manner) weigh(a *arrivals, seen *evidence) {
 	paces := !seen.pours || seen.opaque && a.emptied
 	m.steadyFor.extend(a.sends() && paces && !m.barred && !seen.tunnels)
 	m.framedFor.extend(a.sends() && !seen.pours && seen.bothWays)
-	m.pouredFor.extend(seen.pours && !seen.opaque)
+	m.pouredFor.extend(seen.pours && !seen.opaque && !seen.talks)
 	m.pausedFor.extend(!a.sends())
 	m.livelyFor.extend(a.packets >= regularly && seen.light)
 	switch {

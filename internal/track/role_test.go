@@ -222,6 +222,14 @@ func TestAStreamOverTCPOutlastsAKeyFrameButNotADownload(t *testing.T) {
 	}
 }
 
+func TestACallOverTLSStaysOneWhileItsReceiverReports(t *testing.T) {
+	w := opened("443")
+	w.run(2*time.Second, tcp(down, 20, 900), tcp(up, 50, 70))
+	if w.run(5*time.Second, tcp(down, 5, 1448), tcp(up, 50, 70)); !w.conn.Streams(down) {
+		t.Errorf("it is %v", w.conn.Role)
+	}
+}
+
 func TestOnlyAFlowThatPoursIsJudgedByItsQueue(t *testing.T) {
 	for name, c := range map[string]struct {
 		sender

@@ -252,7 +252,10 @@ func TestCapacityIsWhatLeavesTheQueue(t *testing.T) {
 
 func TestACallAloneIsNotBusy(t *testing.T) {
 	r, rtp := newRig(), append([]byte{0x80}, make([]byte, 1199)...)
-	r.every(4*ms, func() { r.see(Upload, toServer(0).UDP(rtp)) })
+	r.every(4*ms, func() {
+		rtp[3]++
+		r.see(Upload, toServer(0).UDP(rtp))
+	})
 	r.opaque(toServer(1))
 	r.run(time.Second)
 	if !r.latest[Download].Busy || r.latest[Upload].Busy || r.latest[Upload].Load < 2*shaper.Mbit {

@@ -253,3 +253,45 @@ func TestTimeInWhichTheLineIdlesIsGivenBack(t *testing.T) {
 		t.Errorf("requests that bring nothing take %v, and %v unless the idle time is seen", with, without)
 	}
 }
+
+func TestAFirstWindowOfShortRecordsIsNoEndOfTheAnswer(t *testing.T) {
+	charged := func(sizes ...int) bool {
+		r := newRig(20 * shaper.Mbit)
+		c := r.opened(1, 1)[0]
+		c.send(300)
+		r.run(rtt)
+		for _, size := range sizes {
+			c.receive(size)
+		}
+		r.run(rtt)
+		before := r.ahead()
+		c.send(0)
+		return r.ahead() > before
+	}
+	if !charged(1208, mss, 946, mss, mss, 684, mss, mss, mss, 422) {
+		t.Error("its acknowledgement is free")
+	}
+	if charged(mss, mss, mss, mss, mss, mss, mss, mss, 422) || charged(300, mss, 946) {
+		t.Error("that of a whole answer is charged")
+	}
+}
+
+func TestAWindowThatStandsInTheHoldIsSignalledOnceARound(t *testing.T) {
+	signals := func(window int) (n int) {
+		r := newRig(100 * shaper.Kbit)
+		c := r.opened(1, 1)[0]
+		for range window {
+			c.receive(mss)
+			c.send(0)
+		}
+		for range 10 {
+			if r.run(standsFrom / 5); r.Arrived(c.build(c.up.Reverse(), layers.TCP{ACK: true}, mss, 0), r.now) {
+				n++
+			}
+		}
+		return n
+	}
+	if large, small := signals(40), signals(8); large != 1 || small != 0 {
+		t.Errorf("a large window has %d signals, and a small one %d", large, small)
+	}
+}

@@ -19,6 +19,9 @@ const (
 	// A server that seems to have finished may only be waiting for room in its send buffer. So acknowledgements
 	// of more than this are still paced.
 	maxFreeAcked = 2 * usualWindow
+
+	// A hold of this long leaves room for one more doubling of a window.
+	standsFrom = MaxHold / 4
 )
 
 // download is what all flows share.
@@ -37,6 +40,7 @@ type flow struct {
 
 	carried   shaper.Bytes   // halved at each request
 	paidUntil shaper.Instant // when the last charge's time on the line ends
+	signalled shaper.Instant // from when its acknowledgements tell of the last signal
 }
 
 // exchange is a request and what follows it.
@@ -46,6 +50,7 @@ type exchange struct {
 	credit    shaper.Bytes // charged for it, and not yet come
 	answer    shaper.Bytes // what it has brought by itself
 	ended     bool         // the estimate of answers has been told
+	lumpy     bool         // it has gone on after a short packet
 	clocked   bool
 	gain      gain
 }
@@ -72,10 +77,12 @@ func (f *flow) endAnswer(d *download, now shaper.Instant) {
 
 // arrived books a download packet.
 func (f *flow) arrived(p *sched.Packet, d *download, now shaper.Instant) {
+	resumes := f.answer > 0 && !f.sending
 	if !f.readDownload(p) {
 		d.budget.unasked(p.Wire, now)
 		return
 	}
+	f.lumpy = f.lumpy || resumes
 	f.carried += p.Wire
 	f.advance(d, now)
 	if f.clocked {
@@ -84,6 +91,7 @@ func (f *flow) arrived(p *sched.Packet, d *download, now shaper.Instant) {
 		paid := min(p.Wire, f.credit)
 		d.budget.unasked(p.Wire-paid, now)
 		f.answer, f.credit = f.answer+p.Wire, f.credit-paid
+		f.sending = f.sending || f.mayHavePaused()
 		if f.asked == request {
 			d.answers.grown(f.answer, now)
 		}
@@ -91,6 +99,23 @@ func (f *flow) arrived(p *sched.Packet, d *download, now shaper.Instant) {
 	if !f.sending && now.Sub(f.requested) >= f.roundTrip() { // or else the server has yet to see the request
 		f.finish(d, now)
 	}
+}
+
+// needsSignal reports whether a window stands in the hold, where no AQM sees it and it would grow until its packets'
+// time ran out. A signal takes effect once all that is held has left, so the next waits for that.
+func (f *flow) needsSignal(now shaper.Instant) bool {
+	first := f.queue.first
+	if first == nil || !f.sending || f.queue.acked < usualWindow || now.Sub(first.since) < standsFrom || first.since <= f.signalled {
+		return false
+	}
+	f.signalled = now.Add(f.trip.Least)
+	return true
+}
+
+// mayHavePaused reports whether an answer that seems to have ended may only have filled its first window.
+// A secure server's first records are short, so that window ends as an answer does.
+func (f *flow) mayHavePaused() bool {
+	return f.lumpy && f.answer > usualWindow*2/3 && f.answer < usualWindow
 }
 
 // finish refunds what will not come, as far as its time on the line has yet to pass. More would make a burst.
@@ -109,6 +134,9 @@ func (f *flow) read(p *sched.Packet) ask {
 		*f = flow{queue: f.queue, trip: f.trip, exchange: exchange{gain: newGain()}}
 	}
 	a := f.readUpload(p)
+	if a.kind == request && f.mayHavePaused() { // the client knows better
+		f.sending = false
+	}
 	if !f.isTimed() && (p.Body.Protocol == classify.TCP || !isLong(p.Body.Payload(p.Data))) {
 		return ask{}
 	}

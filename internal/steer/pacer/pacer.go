@@ -57,8 +57,8 @@ func (p *Pacer) SetRate(rate shaper.Rate, now shaper.Instant) {
 	p.reschedule(now)
 }
 
-// Arrived is called with every download packet as it comes from the ISP.
-func (p *Pacer) Arrived(packet *sched.Packet, now shaper.Instant) {
+// Arrived is called with every download packet as it comes from the ISP. It reports whether to mark or drop it, so that its sender slows down.
+func (p *Pacer) Arrived(packet *sched.Packet, now shaper.Instant) (signals bool) {
 	idle := p.budget.arrived(packet.Wire, now)
 	// What has been let go takes a round trip to come, and the estimates another to learn from it.
 	if !p.turns.empty() && now.Sub(p.holding) > 2*p.turns.next().trip.Least {
@@ -66,7 +66,7 @@ func (p *Pacer) Arrived(packet *sched.Packet, now shaper.Instant) {
 	}
 	c := packet.Conn
 	if c == nil {
-		return
+		return false
 	}
 	f := p.flows.Of(c)
 	if c.Role.MindsDelay() || f == nil && len(packet.Data) < track.LeastFull && !isDNS(c) {
@@ -79,10 +79,12 @@ func (p *Pacer) Arrived(packet *sched.Packet, now shaper.Instant) {
 		if wasSending != f.sending {
 			p.advance(f, now)
 		}
+		signals = f.needsSignal(now)
 	case !c.IsElastic(track.Download): // a transfer that cannot be paced must be met in the scheduler, or it would get all
 		p.budget.unasked(packet.Wire, now)
 	}
 	p.reschedule(now)
+	return signals
 }
 
 // Hold is called with every upload packet, and reports whether it has taken it. If not, whatever Release

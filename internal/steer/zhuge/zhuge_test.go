@@ -38,8 +38,8 @@ func packet(raw []byte, now shaper.Instant) *sched.Packet {
 		d = track.Upload
 	}
 	p, _ := conns.Arrive(d, raw, now)
-	if p.Body.Carries == classify.RealTime {
-		p.Conn.Role = track.Call
+	for number := byte(0); p.Body.Carries == classify.RealTime && !p.Conn.CarriesRTP(); number++ {
+		conns.Arrive(track.Download, down.UDP([]byte{0x80, 96, 0, number, 1000: 0}), now.Add(time.Duration(number)*20*time.Millisecond))
 	}
 	return p
 }
