@@ -148,7 +148,7 @@ func showProtocol(p classify.Protocol) string {
 func parseTin(text string) (string, error) {
 	name := strings.NewReplacer(" ", "", "-", "", "_", "").Replace(fold(text))
 	tins := classify.DiffServ8.Tins()
-	if _, ok := tins.Named(name); !ok {
+	if _, ok := tins.Named(name); !ok && text != "" { // a rule for calls needs none
 		return "", errors.New("use bulk, besteffort, video or voice, or 0 to 7 with diffserv8 and precedence")
 	}
 	return name, nil

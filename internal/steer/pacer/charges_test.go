@@ -277,9 +277,11 @@ func TestAFirstWindowOfShortRecordsIsNoEndOfTheAnswer(t *testing.T) {
 }
 
 func TestAWindowThatStandsInTheHoldIsSignalledOnceARound(t *testing.T) {
-	signals := func(window int) (n int) {
+	signals := func(window int, age time.Duration) (n int) {
 		r := newRig(100 * shaper.Kbit)
 		c := r.opened(1, 1)[0]
+		c.send(300)
+		r.run(age)
 		for range window {
 			c.receive(mss)
 			c.send(0)
@@ -291,7 +293,7 @@ func TestAWindowThatStandsInTheHoldIsSignalledOnceARound(t *testing.T) {
 		}
 		return n
 	}
-	if large, small := signals(40), signals(8); large != 1 || small != 0 {
-		t.Errorf("a large window has %d signals, and a small one %d", large, small)
+	if large, small, young := signals(40, sparedFor), signals(8, sparedFor), signals(40, rtt); large != 1 || small+young != 0 {
+		t.Errorf("a large window has %d signals, a small one %d and a young one %d", large, small, young)
 	}
 }

@@ -20,8 +20,8 @@ const (
 	// of more than this are still paced.
 	maxFreeAcked = 2 * usualWindow
 
-	// A hold of this long leaves room for one more doubling of a window.
-	standsFrom = MaxHold / 4
+	// A hold stands from standsFrom on. An answer that is younger than sparedFor is likely a page's, which a loss would only delay.
+	standsFrom, sparedFor = MaxHold / 4, 3 * time.Second
 )
 
 // download is what all flows share.
@@ -105,7 +105,10 @@ func (f *flow) arrived(p *sched.Packet, d *download, now shaper.Instant) {
 // time ran out. A signal takes effect once all that is held has left, so the next waits for that.
 func (f *flow) needsSignal(now shaper.Instant) bool {
 	first := f.queue.first
-	if first == nil || !f.sending || f.queue.acked < usualWindow || now.Sub(first.since) < standsFrom || first.since <= f.signalled {
+	if first == nil || !f.sending || f.queue.acked < usualWindow || now.Sub(first.since) < standsFrom {
+		return false
+	}
+	if first.since <= f.signalled || now.Sub(f.requested) < sparedFor {
 		return false
 	}
 	f.signalled = now.Add(f.trip.Least)
