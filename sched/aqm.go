@@ -109,7 +109,7 @@ func (a *aqm) judge(f *flow, p *Packet, bulkFlows int, now shaper.Instant) verdi
 	if late && !p.Info.ECNCapable() {
 		patient := f.activity.watched && sojourn < patientIntervals*a.params.interval
 		// With a small window, TCP needs a couple of packets queued to keep its share after a loss.
-		late = f.bytes >= 2*p.Wire && !(patient && a.spares(f, p, now))
+		late = f.bytes >= 2*p.Wire && (!patient || !a.spares(f, p, now))
 		if late && patient && !f.sender.wasStream && s.awaitsAnswer(p) {
 			return pass
 		}

@@ -127,7 +127,9 @@ func (c *Conn) IsDoubted(d Direction, now shaper.Instant) bool {
 }
 
 // IsElastic reports whether a direction takes whatever it is given.
-func (c *Conn) IsElastic(d Direction) bool { return c.transfers || c.manner[d].barred }
+func (c *Conn) IsElastic(d Direction) bool {
+	return c.transfers || c.manner[d].barred || c.transfersFor > 0 && !c.Role.IsLive()
+}
 
 // judge is the one place that says whether a connection is a call.
 func (c *Conn) judge(now shaper.Instant) {

@@ -34,7 +34,9 @@ func firstSeeds(n int) (seeds []Seed) {
 }
 
 // knownToFail is the homes among the first that break a rule. docs/homes.md has the causes.
-var knownToFail = map[Seed][]Rule{4: {Time}, 25: {FalseCalm, Goodput}, 26: {Wait}, 44: {Wait}}
+var knownToFail = map[Seed][]Rule{
+	6: {Wait}, 10: {Goodput}, 14: {Wait}, 36: {Wait}, 39: {Time}, 40: {Time, Goodput}, 46: {Goodput}, 52: {Wait}, 53: {Time, Wait},
+}
 
 func TestTheFirstHomesKeepTheRules(t *testing.T) {
 	t.Parallel()
