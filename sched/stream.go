@@ -67,7 +67,7 @@ func (f *flow) isStream() bool { return f.sender.isStream }
 func (s *sender) readRole(now shaper.Instant) {
 	s.isStream = s.conn.Streams(s.way)
 	s.isCall = s.isStream && s.conn.Role == track.Call
-	s.trusted = s.isStream && !s.conn.IsDoubted(s.way, now)
+	s.trusted = s.isStream && s.conn.IsTrusted(s.way, now)
 	s.wasStream = s.wasStream || s.isStream
 }
 

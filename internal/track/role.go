@@ -121,8 +121,14 @@ func (c *Conn) Streams(d Direction) bool {
 	return c.Role.IsLive() && (c.Half[d].Treatment.Call || c.isLive(d) && !c.manner[d].barred)
 }
 
-// IsDoubted reports whether a direction has overrun in the last half minute.
-func (c *Conn) IsDoubted(d Direction, now shaper.Instant) bool {
+// IsTrusted reports whether a stream can be left to slow down without a drop. A tunnel cannot
+// from the moment that a download starts in it, for the sake of a call that is in it too.
+func (c *Conn) IsTrusted(d Direction, now shaper.Instant) bool {
+	pours := c.transfersFor > 0 || c.Half[d].poursOn(&c.Half[1-d].tally)
+	return !c.isDoubted(d, now) && (!pours || !c.IsOpaque() || c.CarriesRTP())
+}
+
+func (c *Conn) isDoubted(d Direction, now shaper.Instant) bool {
 	return within(c.manner[d].overran, now, doubtedFor)
 }
 
@@ -137,7 +143,7 @@ func (c *Conn) judge(now shaper.Instant) {
 	// The gateway's own probes are as lively as a game, but nobody answers them.
 	live := c.isLive(Download) || c.isLive(Upload) && (!c.Host.Self || down.silentFor < steadyBeats)
 	// Anything over TCP or QUIC can be in frames and be answered, so there it takes a relay to be sure.
-	sure := (down.framed || up.framed) && (c.IsOpaque() || c.relayed) && !c.IsDoubted(Download, now) && !c.IsDoubted(Upload, now)
+	sure := (down.framed || up.framed) && (c.IsOpaque() || c.relayed) && !c.isDoubted(Download, now) && !c.isDoubted(Upload, now)
 	switch {
 	case sure || c.CarriesRTP() || c.Half[Download].Treatment.Call:
 		c.Role = Call

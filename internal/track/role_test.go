@@ -158,8 +158,8 @@ func TestEachKindOfTrafficHasItsRole(t *testing.T) {
 		"one with keep-alives of its own":    {track.Call, "3478", []sender{rtp(down, 4, 1100, 1), udp(down, 100, 20)}},
 		"one in full packets on QUIC's port": {track.Call, "443", []sender{rtp(up, 4, 1300, 1), udp(up, 900, 50, quic)}},
 		"one through TURN on that port":      {track.Call, "443", []sender{rtp(up, 4, 1100, 1, turn...)}},
-		"one through TURN over TCP":          {track.Call, "443", []sender{turnOverTCP, frames(down, true), tcp(up, 33, 0)}},
-		"one through TURN over TLS":          {track.Call, "5349", []sender{frames(down, true), tcp(up, 33, 0)}},
+		"one through TURN over TCP":          {track.Call, "443", []sender{turnOverTCP, tcp(down, 5, 1448), tcp(up, 50, 70)}},
+		"one through TURN over TLS":          {track.Call, "5349", []sender{frames(down, true), tcp(up, 50, 70)}},
 		"the same on the port of HTTPS":      {track.Stream, "443", []sender{frames(down, true), tcp(up, 33, 0)}},
 		"one both ways there, run together":  {track.Stream, "443", []sender{tcp(down, 5, 1448), tcp(up, 9, 1448)}},
 		"a torrent over TCP, both ways":      {track.Transfer, "6881", []sender{tcp(down, 5, 1448), tcp(up, 9, 1448)}},
@@ -269,6 +269,19 @@ func TestACallThatOverrunsLosesItsReserveButStaysLive(t *testing.T) {
 		if w.run(30*time.Second, both...); w.conn.Role != track.Call {
 			t.Errorf("it is %v for good", w.conn.Role)
 		}
+	}
+}
+
+func TestATunnelLosesTrustAtOnceAndTheLinesReserveWithinASecond(t *testing.T) {
+	w, call := opened("51820"), []sender{udp(down, 10, 1200), udp(up, 10, 1200)}
+	if w.run(3*time.Second, call...); w.conn.Role != track.Call || !w.conn.IsTrusted(down, w.now) {
+		t.Fatalf("with only a call in it, it is %v", w.conn.Role)
+	}
+	loaded := append(call, udp(down, 1, 1452), udp(up, 2, 96))
+	w.run(100*ms, loaded...)
+	trusted := w.conn.IsTrusted(down, w.now)
+	if w.run(700*ms, loaded...); trusted || w.conn.Role != track.Transfer {
+		t.Errorf("it was trusted: %v, and is %v", trusted, w.conn.Role)
 	}
 }
 
