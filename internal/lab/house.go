@@ -54,6 +54,11 @@ var houseScenarios = []Scenario{
 		},
 	},
 	{
+		Name: "vpn", About: "a call of 1 Mbit/s inside a VPN, while downloads of 2 MB come and go in it", kernelOnly: true,
+		Defaults: Params{Up: 5 * shaper.Mbit},
+		cases:    only(testCase{label: "five downloads", tune: func(s *testbed.Spec) { s.VPN = true }, run: insideVPN}),
+	},
+	{
 		Name: "streamer", About: "a live stream out over TCP, at 45% of the link, beside uploads; with and without a rule", kernelOnly: true,
 		Defaults: Params{Up: 10 * shaper.Mbit}, takes: []input{streamRate},
 		cases: only(streamer("own uploads", 0, false), streamer("others' uploads", 3, false), streamer("others' uploads, and a rule", 3, true)),
@@ -158,6 +163,28 @@ func (t *trial) showsStream() bool {
 	return slices.ContainsFunc(s.Download.Flows, func(f status.Flow) bool {
 		return f.Host == testbed.ClientAddr(0).String() && (f.State == "stream" || f.State == "guarded")
 	})
+}
+
+func insideVPN(t *trial) {
+	const downloads, size, apart, late = 5, 2000 * kB, 2 * time.Second, 100 * time.Millisecond
+	path, back := t.path(0, 0), t.path(0, 0)
+	back.Upward = true
+	call := t.constant(path, shaper.Mbit)
+	t.constant(back, shaper.Mbit)
+	t.sleep(warmUp)
+	start, took := time.Now(), time.Duration(0)
+	for range downloads {
+		one, err := path.Load(t.ctx, traffic.Uniform(1, size), &traffic.Meter{})
+		t.check(err)
+		took += one
+		t.sleep(apart)
+	}
+	t.loadedSince(start)
+	packets := call.Between(start, time.Now())
+	all := len(packets)
+	t.recordTime("call_p95", traffic.Quantile(packets, 0.95))
+	t.record("over_100ms_pct", 100*float64(len(slices.DeleteFunc(packets, func(s traffic.Sample) bool { return s.Delay+t.RTT/2 <= late })))/float64(max(all, 1)))
+	t.recordTime("downloads", took)
 }
 
 func streamer(label string, others int, ruled bool) testCase {
