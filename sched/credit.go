@@ -19,7 +19,8 @@ const (
 type credit struct {
 	link    float64 // the most that the whole can get, in bytes a second
 	deficit float64 // in bytes
-	refused bool    // a turn, since the last review
+	saves   time.Duration
+	refused bool // a turn, since the last review
 	guard   guard
 }
 
@@ -40,7 +41,7 @@ func (c *credit) charge(reserve Fraction, f *flow, member bool, wire shaper.Byte
 	// An L4S sender grows until it is marked. On savings it would grow past the reserve, and then meet a cliff.
 	most := slack
 	if !f.l4s || !member {
-		most = max(float64(reserve)*c.link*savings.Seconds(), slack)
+		most = max(float64(reserve)*c.link*c.saves.Seconds(), slack)
 	}
 	// What streams get beyond the reserve, because nobody else wanted it, is no debt.
 	c.deficit = min(max(c.deficit, -slack), most)
@@ -51,6 +52,7 @@ type sighting struct {
 	rate    float64       // of all together, in bytes a second
 	sojourn time.Duration // the longest
 	refused bool
+	surges  bool // their queue is of their own making
 }
 
 func (s *sighting) add(f *flow, now shaper.Instant) {
@@ -65,9 +67,9 @@ type excess struct {
 
 // review moves the guard on, and also reports whether that has just begun to help.
 func (c *credit) review(reserve Fraction, seen sighting, now shaper.Instant, elapsed time.Duration) (e excess, began bool) {
-	seen.refused, c.refused = c.refused, false
+	seen.refused, c.refused = c.refused && !seen.surges, false
 	began = c.guard.review(seen, now, elapsed)
-	e.exceeded = seen.rate > float64(reserve)*c.link && c.guard.hopeful()
+	e.exceeded = seen.rate > float64(reserve)*c.link && !seen.surges && c.guard.hopeful()
 	e.lagging = e.exceeded && c.guard.lagging
 	return e, began
 }

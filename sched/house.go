@@ -12,6 +12,9 @@ const (
 
 	// While a device owes, each byte of its other flows costs so many more. So they keep a quarter of its share.
 	surcharge = 3
+
+	// Calls that send this many times their usual rate are not eased down at other devices' cost.
+	surge = 1.5
 )
 
 // house is the line's reserve. Calls together keep a part of all that is sent, by going ahead of other devices' turns.
@@ -23,6 +26,7 @@ type house struct {
 	calls  []call
 	credit
 	served   float64 // of the last call to go ahead
+	usual    float64 // the calls' rate, over about slowsWithin
 	reviewed shaper.Instant
 	excess   excess
 }
@@ -44,7 +48,7 @@ func (h *house) enter(t *tin, f *flow) {
 		return
 	}
 	if len(h.calls) == 0 {
-		h.credit, h.reviewed = credit{guard: newGuard(h.cfg.Guard)}, t.reviewed.Add(-reviewEvery)
+		h.credit, h.reviewed, h.usual = credit{saves: savings / 2, guard: newGuard(h.cfg.Guard)}, t.reviewed.Add(-reviewEvery), 0
 	}
 	h.calls = append(h.calls, call{flow: f, tin: t})
 }
@@ -59,6 +63,8 @@ func (h *house) review(link shaper.Rate, now shaper.Instant) excess {
 		for _, c := range h.calls {
 			seen.add(c.flow, now)
 		}
+		h.usual = smooth(h.usual, seen.rate, elapsed, slowsWithin)
+		seen.surges = seen.rate > surge*h.usual
 		var began bool
 		h.link, h.reviewed = bytesPerSecond(link), now
 		if h.excess, began = h.credit.review(h.cfg.Reserve, seen, now, elapsed); began {

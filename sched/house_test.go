@@ -129,7 +129,7 @@ func TestOtherDevicesComeInByTheRampBesideACallAboveTheReserve(t *testing.T) {
 	cfg.ReserveOf, cfg.Reserve, cfg.RTT = Line, 0.1, time.Minute
 	l := newLink(cfg, 20*shaper.Mbit)
 	call := l.hungryStream()
-	l.run(time.Second)
+	l.run(3 * time.Second)
 	l.busy(7)
 	l.run(200 * ms)
 	wantNear(t, "its share at first", l.shareOf(call), 0.5, 0.1)
@@ -149,14 +149,15 @@ func TestTheGuardHoldsACallsDelayAgainstOtherDevices(t *testing.T) {
 }
 
 func TestAFlowThatPosesAsACallAndFloodsLeavesOthersTheirPart(t *testing.T) {
-	for _, flood := range []shaper.Rate{20 * shaper.Mbit, 40 * shaper.Mbit} {
+	for _, flood := range []shaper.Rate{14 * shaper.Mbit, 20 * shaper.Mbit, 40 * shaper.Mbit} {
 		l := newHouseLink()
 		poser := l.call(0, 2*shaper.Mbit)
 		l.busy(3)
 		l.run(2 * time.Second)
 		l.pace(poser, flood)
-		l.run(3 * time.Second)
+		l.run(time.Second)
 		first := l.shareOf(poser)
+		l.run(2 * time.Second)
 		if l.run(10 * time.Second); first > 0.55 || l.shareOf(poser) > 0.27 {
 			t.Errorf("at %v it got %.2f, and then %.2f", flood, first, l.shareOf(poser))
 		}

@@ -110,7 +110,7 @@ func (rs *reserves) review(flows []*flow, now shaper.Instant, elapsed time.Durat
 func (rs *reserves) enter(f *flow) {
 	r := rs.of(f.device)
 	if r == nil && len(rs.devices) < maxReserves {
-		rs.devices = append(rs.devices, reserve{device: f.device, credit: credit{guard: newGuard(rs.cfg.Guard)}})
+		rs.devices = append(rs.devices, reserve{device: f.device, credit: credit{saves: savings, guard: newGuard(rs.cfg.Guard)}})
 		r = &rs.devices[len(rs.devices)-1]
 	}
 	if r != nil && r.count < maxStreams {

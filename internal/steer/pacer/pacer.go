@@ -80,7 +80,9 @@ func (p *Pacer) Arrived(packet *sched.Packet, now shaper.Instant) (signals bool)
 			p.advance(f, now)
 		}
 		signals = f.needsSignal(now)
-	case !c.IsElastic(track.Download): // a transfer that cannot be paced must be met in the scheduler, or it would get all
+	case c.IsElastic(track.Download), p.budget.line.Next().Sub(now) > laxBurst:
+		// A transfer or a flood that cannot be paced must be met in the scheduler, or it would get all.
+	default:
 		p.budget.unasked(packet.Wire, now)
 	}
 	p.reschedule(now)

@@ -389,6 +389,13 @@ func TestATransferThatCannotBePacedTakesNothingFromThoseThatCan(t *testing.T) {
 	}
 }
 
+func TestAFloodRunsUpLittleDebtBeforeItIsKnownForOne(t *testing.T) {
+	r := newRig(20 * shaper.Mbit)
+	if r.pour(80*shaper.Mbit, 200*ms); r.ahead() > laxBurst+ms {
+		t.Errorf("the clock is %v ahead", r.ahead())
+	}
+}
+
 func TestStatusTellsWhatIsHeldAndForHowLong(t *testing.T) {
 	r := newRig(20 * shaper.Mbit)
 	askAll(r.opened(11, 1))
