@@ -28,7 +28,7 @@ type Rule string
 
 // The rules.
 const (
-	Time      Rule = "time"       // pages, requests and video take at most 1.3 times as long, in seconds
+	Time      Rule = "time"       // pages, requests, video and frames take at most 1.3 times as long, in seconds
 	Goodput   Rule = "goodput"    // each direction's transfers keep 85%, in Mbit/s
 	Wait      Rule = "wait"       // a call or game waits at most 10 ms longer, in ms at its 95th percentile
 	FalseCalm Rule = "false calm" // seconds for which all is well, while a call suffers
