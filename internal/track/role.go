@@ -137,6 +137,11 @@ func (c *Conn) IsElastic(d Direction) bool {
 	return c.transfers || c.manner[d].barred || c.transfersFor > 0 && !c.Role.IsLive()
 }
 
+// Yields reports whether the download takes whatever it is given, and is answered, so that it hears of a drop.
+func (c *Conn) Yields() bool {
+	return !c.Role.IsLive() && c.IsElastic(Download) && (c.manner[Upload].silentFor < steadyBeats || !c.IsOpaque())
+}
+
 // judge is the one place that says whether a connection is a call.
 func (c *Conn) judge(now shaper.Instant) {
 	down, up := &c.manner[Download], &c.manner[Upload]

@@ -285,6 +285,23 @@ func TestATunnelLosesTrustAtOnceAndTheLinesReserveWithinASecond(t *testing.T) {
 	}
 }
 
+func TestOnlyATransferThatIsAnsweredYields(t *testing.T) {
+	for name, c := range map[string]struct {
+		want    bool
+		senders []sender
+	}{
+		"a torrent":           {true, []sender{udp(down, 2, 1400), udp(up, 4, 20)}},
+		"a flood":             {false, []sender{udp(down, 2, 1400)}},
+		"a call that suffers": {false, []sender{rtp(down, 2, 1100, 1), udp(up, 50, 60)}},
+	} {
+		w := opened("9000")
+		w.run(2*time.Second, append(c.senders, sender{100, func(w *wire) { w.conn.Overran(down, true, w.now) }})...)
+		if w.conn.Yields() != c.want {
+			t.Errorf("%s yields: %v", name, !c.want)
+		}
+	}
+}
+
 func TestOneBeatOfRTPIsEnough(t *testing.T) {
 	w := newWire("198.51.100.1:3478")
 	if w.run(300*ms, rtp(down, 4, 1100, 1)); !w.conn.Streams(down) {

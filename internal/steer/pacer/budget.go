@@ -11,10 +11,13 @@ const (
 	// lasts then moves into our scheduler, which shares it out and tells the senders.
 	overdrive = 1.05
 
-	// burst is the queue that the ISP is allowed for mindsFor after a packet that minds delay, which spans the gaps of a ping.
+	// leastBurst is the queue that the ISP is allowed for mindsFor after a packet that minds delay, which spans the gaps of a ping.
 	// Otherwise only a burst that would overflow many a queue is spread, which costs a page next to nothing.
-	burst, laxBurst = 15 * time.Millisecond, 200 * time.Millisecond
-	mindsFor        = 2 * time.Second
+	leastBurst, laxBurst = 6 * time.Millisecond, 200 * time.Millisecond
+	mindsFor             = 2 * time.Second
+
+	// burst is the queue that comes of that and one answer.
+	burst = 15 * time.Millisecond
 
 	// Whatever arrives unasked, what is asked for may still have this part of the rate.
 	leastShare = 0.25
@@ -34,8 +37,9 @@ type budget struct {
 	floor  shaper.Clock   // the last thing asked for, at leastShare
 	minded shaper.Instant // when a packet last came that minds delay
 
-	arrivals shaper.Clock   // what has come
-	room     shaper.Instant // when the line was last idle
+	arrivals  shaper.Clock   // what has come
+	strangers shaper.Clock   // that part of it which cannot be paced
+	room      shaper.Instant // when the line was last idle
 }
 
 func (b *budget) setRate(rate shaper.Rate, now shaper.Instant) {
@@ -46,12 +50,13 @@ func (b *budget) setRate(rate shaper.Rate, now shaper.Instant) {
 	b.rate = rate
 	b.line.SetRate(rate.Times(overdrive))
 	b.arrivals.SetRate(rate.Times(overdrive))
+	b.strangers.SetRate(rate)
 	b.floor.SetRate(rate.Times(leastShare))
 }
 
 // allows returns from when a packet may go.
 func (b *budget) allows(now shaper.Instant) shaper.Instant {
-	ahead := burst
+	ahead := leastBurst
 	if now.Sub(b.minded) > mindsFor {
 		ahead = laxBurst
 	}
@@ -77,6 +82,13 @@ func (b *budget) asked(n shaper.Bytes, k kind, now shaper.Instant) {
 
 // unasked books bytes that have come without having been charged.
 func (b *budget) unasked(n shaper.Bytes, now shaper.Instant) { book(&b.line, n, now, maxDebt) }
+
+// stranger books a packet that cannot be paced. A flood is left to the scheduler: to make room for it would give it all.
+func (b *budget) stranger(n shaper.Bytes, now shaper.Instant) {
+	if book(&b.strangers, n, now, laxBurst); b.strangers.Next().Sub(now) < maxGuess {
+		b.unasked(n, now)
+	}
+}
 
 // refund gives back time that was charged for nothing.
 func (b *budget) refund(d time.Duration) { b.line.Limit(b.line.Next().Add(-d)) }

@@ -297,3 +297,14 @@ func TestAWindowThatStandsInTheHoldIsSignalledOnceARound(t *testing.T) {
 		t.Errorf("a large window has %d signals, a small one %d and a young one %d", large, small, young)
 	}
 }
+
+func TestHTTP2sUpkeepIsNoRequest(t *testing.T) {
+	for size, want := range map[int]kind{31: more, 120: request} {
+		r := newRig(20 * shaper.Mbit)
+		c := r.opened(1, 1)[0]
+		var reads reader
+		if got := reads.readUpload(c.build(c.up, layers.TCP{ACK: true}, size, tlsData)); got.kind != want {
+			t.Errorf("a record of %d bytes is of kind %d", size, got.kind)
+		}
+	}
+}

@@ -80,10 +80,8 @@ func (p *Pacer) Arrived(packet *sched.Packet, now shaper.Instant) (signals bool)
 			p.advance(f, now)
 		}
 		signals = f.needsSignal(now)
-	case c.IsElastic(track.Download), p.budget.line.Next().Sub(now) > laxBurst:
-		// A transfer or a flood that cannot be paced must be met in the scheduler, or it would get all.
-	default:
-		p.budget.unasked(packet.Wire, now)
+	case !c.Yields(): // or else it must be met in the scheduler, where drops slow it down
+		p.budget.stranger(packet.Wire, now)
 	}
 	p.reschedule(now)
 	return signals

@@ -389,9 +389,9 @@ func TestATransferThatCannotBePacedTakesNothingFromThoseThatCan(t *testing.T) {
 	}
 }
 
-func TestAFloodRunsUpLittleDebtBeforeItIsKnownForOne(t *testing.T) {
+func TestAFloodRunsUpNoDebt(t *testing.T) {
 	r := newRig(20 * shaper.Mbit)
-	if r.pour(80*shaper.Mbit, 200*ms); r.ahead() > laxBurst+ms {
+	if r.pour(80*shaper.Mbit, 200*ms); r.ahead() > maxGuess {
 		t.Errorf("the clock is %v ahead", r.ahead())
 	}
 }
@@ -399,13 +399,13 @@ func TestAFloodRunsUpLittleDebtBeforeItIsKnownForOne(t *testing.T) {
 func TestStatusTellsWhatIsHeldAndForHowLong(t *testing.T) {
 	r := newRig(20 * shaper.Mbit)
 	askAll(r.opened(11, 1))
-	if s := r.Status(r.now); s.WaitingPackets != 9 || s.WaitingBytes != 9*340 || s.HeldPackets != 0 {
+	if s := r.Status(r.now); s.WaitingPackets != 10 || s.WaitingBytes != 10*340 || s.HeldPackets != 0 {
 		t.Errorf("at first: %+v", s)
 	}
 	var longest, total time.Duration
 	r.left = func(p *sched.Packet) { longest, total = r.now.Sub(p.Arrived), total+r.now.Sub(p.Arrived) }
 	r.run(time.Second)
-	if s := r.Status(r.now); s.WaitingPackets != 0 || s.HeldPackets != 9 || s.HeldSeconds != total.Seconds() || int(s.LongestHoldMS) != int(longest/ms) {
+	if s := r.Status(r.now); s.WaitingPackets != 0 || s.HeldPackets != 10 || s.HeldSeconds != total.Seconds() || int(s.LongestHoldMS) != int(longest/ms) {
 		t.Errorf("after holds of up to %v, and %v in all: %+v", longest, total, s)
 	}
 	if s := r.Status(r.now.Add(2 * time.Minute)); s.LongestHoldMS != 0 {

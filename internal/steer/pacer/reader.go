@@ -27,7 +27,10 @@ const (
 	// So many full packets in a row are an upload. A long request or a TLS hello has fewer.
 	uploadFrom = 3
 
-	tlsHandshake = 0x16 // the first byte of such a record
+	tlsHandshake, tlsData = 0x16, 0x17 // the first byte of such a record
+
+	// HTTP/2 confirms settings, widens its window and pings in records of up to this size. They come amid an answer, and ask for no other.
+	mostUpkeep = 39
 
 	tcpEnds = header.TCPFlagFin | header.TCPFlagRst
 )
@@ -124,6 +127,7 @@ func (r *reader) readTCP(h header.TCP, payload []byte) ask {
 	switch r.seq = end; {
 	case r.greeting:
 		a.kind = hello
+	case payload[0] == tlsData && len(payload) <= mostUpkeep:
 	case !r.isFull(payload): // the server acts on a request's last packet
 		a.kind = request
 	}
