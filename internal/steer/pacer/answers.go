@@ -26,6 +26,7 @@ const (
 type answers struct {
 	size        shaper.Bytes
 	began, last shaper.Instant
+	exceeded    shaper.Instant // when one last brought more than its charge
 }
 
 func (a *answers) expected(now shaper.Instant) shaper.Bytes {

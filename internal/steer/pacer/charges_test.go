@@ -308,3 +308,16 @@ func TestHTTP2sUpkeepIsNoRequest(t *testing.T) {
 		}
 	}
 }
+
+func TestTheLullAfterAnswersThatWereNotChargedIsNotGivenBack(t *testing.T) {
+	r := newRig(20 * shaper.Mbit)
+	pushing, crowd := r.opened(1, 1)[0], r.opened(60, 1)
+	askAll(crowd)
+	r.run(3 * rtt)
+	pushing.receive(mss)
+	r.run(rtt)
+	before := r.budget.line.Next()
+	if crowd[0].receive(mss); r.budget.line.Next() < before {
+		t.Errorf("%v was given back", before.Sub(r.budget.line.Next()))
+	}
+}

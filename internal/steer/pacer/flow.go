@@ -89,7 +89,10 @@ func (f *flow) arrived(p *sched.Packet, d *download, now shaper.Instant) {
 		f.gain.brought += p.Wire
 	} else {
 		paid := min(p.Wire, f.credit)
-		d.budget.unasked(p.Wire-paid, now)
+		if paid < p.Wire {
+			d.budget.unasked(p.Wire-paid, now)
+			d.answers.exceeded = now
+		}
 		f.answer, f.credit = f.answer+p.Wire, f.credit-paid
 		f.sending = f.sending || f.mayHavePaused()
 		if f.asked == request {

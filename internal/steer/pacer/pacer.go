@@ -61,7 +61,8 @@ func (p *Pacer) SetRate(rate shaper.Rate, now shaper.Instant) {
 func (p *Pacer) Arrived(packet *sched.Packet, now shaper.Instant) (signals bool) {
 	idle := p.budget.arrived(packet.Wire, now)
 	// What has been let go takes a round trip to come, and the estimates another to learn from it.
-	if !p.turns.empty() && now.Sub(p.holding) > 2*p.turns.next().trip.Least {
+	// The lull after an answer that was larger than its charge is no sign of charging too much either.
+	if !p.turns.empty() && now.Sub(max(p.holding, p.answers.exceeded)) > 2*p.turns.next().trip.Least {
 		p.budget.refund(idle)
 	}
 	c := packet.Conn
