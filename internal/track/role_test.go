@@ -277,7 +277,7 @@ func TestATunnelLosesTrustAtOnceAndTheLinesReserveWithinASecond(t *testing.T) {
 	if w.run(3*time.Second, call...); w.conn.Role != track.Call || !w.conn.IsTrusted(down, w.now) {
 		t.Fatalf("with only a call in it, it is %v", w.conn.Role)
 	}
-	loaded := append(call, udp(down, 1, 1452), udp(up, 2, 96))
+	loaded := slices.Concat(call, []sender{udp(down, 1, 1452), udp(up, 2, 96)})
 	w.run(100*ms, loaded...)
 	trusted := w.conn.IsTrusted(down, w.now)
 	if w.run(700*ms, loaded...); trusted || w.conn.Role != track.Transfer {
