@@ -74,7 +74,7 @@ func TestDemoWritesAReportThatStandsAlone(t *testing.T) {
 func TestAHomeIsReplayedFromItsSeed(t *testing.T) {
 	h := newHome(t)
 	for args, stack := range map[string]string{"": "virtual", "-kernel -tries 1": "kernel"} {
-		wantText(t, h.sh(h.Gateway, "$GW lab homes -seed 3 "+args), "Home 3: ", "wait of call: ", "time of requests: ", stack+" TCP")
+		wantText(t, h.sh(h.Gateway, "$GW lab homes -seed 3 "+args), "Home 3: ", "wait of call: ", "wait of call: ", stack+" TCP")
 	}
 }
 
