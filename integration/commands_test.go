@@ -74,7 +74,7 @@ func TestDemoWritesAReportThatStandsAlone(t *testing.T) {
 func TestAHomeIsReplayedFromItsSeed(t *testing.T) {
 	h := newHome(t)
 	for args, stack := range map[string]string{"": "virtual", "-kernel -tries 1": "kernel"} {
-		wantText(t, h.sh(h.Gateway, "$GW lab homes -seed 3 "+args), "Home 3: ", "wait of call: ", "wait of call: ", stack+" TCP")
+		wantText(t, h.sh(h.Gateway, "$GW lab homes -seed 3 "+args), "Home 3: ", "wait of call: ", "goodput of downloads: ", stack+" TCP")
 	}
 }
 
@@ -149,7 +149,7 @@ func TestABuildWithoutTheLabSaysSoAndStillShapes(t *testing.T) {
 	h := newHome(t)
 	small := filepath.Join(publicDir(t), "confucius-gw")
 	onHost(t, "env", "CGO_ENABLED=0", "go", "build", "-tags", "nolab", "-o", small, "./cmd/confucius-gw")
-	if packages := onHost(t, "go", "list", "-deps", "-tags", "nolab", "./cmd/confucius-gw"); strings.Contains(packages, "lab/testbed") || strings.Contains(packages, "quic-go") {
+	if packages := onHost(t, "go", "list", "-deps", "-tags", "nolab", "./cmd/confucius-gw"); strings.Contains(packages, "lab/testbed") || strings.Contains(packages, "/quic-go\n") { // the pacer keeps only its reader of lengths
 		t.Errorf("it is built from:\n%s", packages)
 	}
 	for _, command := range []string{"demo", "lab rrul"} {
