@@ -24,9 +24,8 @@ type reserves struct {
 	cfg     *Config
 	random  *rand.PCG
 	linkOf  func(*flow) shaper.Rate
+	stats   *TinStats
 	devices []reserve
-
-	handovers, guardedPackets uint64
 }
 
 // reserve is one device's.
@@ -58,7 +57,7 @@ func (rs *reserves) taker(payer *flow) *flow {
 		return nil
 	}
 	if r.guard.raised {
-		rs.guardedPackets++
+		rs.stats.GuardedPackets++
 	}
 	r.next = at + 1
 	return r.streams[at]
@@ -100,7 +99,7 @@ func (rs *reserves) review(flows []*flow, now shaper.Instant, elapsed time.Durat
 		}
 		own, began := r.review(rs.cfg.Reserve, seen, now, elapsed)
 		if began {
-			rs.handovers++
+			rs.stats.Handovers++
 		}
 		all = excess{all.exceeded || own.exceeded, all.lagging || own.lagging}
 	}

@@ -88,7 +88,6 @@ func (s *Scheduler) Stats(now shaper.Instant, top int) Stats {
 		ts := t.stats
 		ts.Name, ts.Threshold, ts.Target, ts.Interval = t.Name, t.threshold.Rate(), t.aqm.params.target, t.aqm.params.interval
 		ts.BacklogPackets, ts.BacklogBytes = t.packets, t.bytes
-		ts.Handovers, ts.GuardedPackets = ts.Handovers+t.reserves.handovers, ts.GuardedPackets+t.reserves.guardedPackets
 		for i := range t.table.flows {
 			f := &t.table.flows[i]
 			if f.seen == 0 || f.head == nil && now.Sub(f.seen) > time.Second {

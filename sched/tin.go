@@ -63,7 +63,7 @@ func newTin(c *common, layout classify.Tin) *tin {
 	t.ramp = ramp{doubling: c.cfg.Doubling}
 	t.hosts = newHosts(&c.mask, &t.ramp)
 	t.turns = turns{table: &t.table, hosts: &t.hosts, rations: c.cfg.ramps()}
-	t.reserves = reserves{cfg: &c.cfg, random: c.random, linkOf: c.linkOf, devices: make([]reserve, 0, maxReserves)}
+	t.reserves = reserves{cfg: &c.cfg, random: c.random, linkOf: c.linkOf, stats: &t.stats, devices: make([]reserve, 0, maxReserves)}
 	t.classes = classes{enabled: c.cfg.Kind == Classes, rtt: c.cfg.RTT}
 	t.aqm = aqm{cfg: &c.cfg, random: c.random}
 	return t

@@ -29,8 +29,11 @@ func (l *Loss) WentAhead(now shaper.Instant) {
 
 // CountLoss is given each UDP payload that leaves.
 func (c *Conn) CountLoss(d Direction, payload []byte) {
+	if c.Half[d].rtpLeft == 0 {
+		return
+	}
 	rtp := classify.RTPIn(payload)
-	if rtp == nil || c.Half[d].rtpLeft == 0 {
+	if rtp == nil {
 		return
 	}
 	l := &c.Loss[d]
