@@ -34,9 +34,12 @@ func (i *Info) CE() bool { return i.TOS&ecnMask == ecnMask }
 // Wash clears the packet's DSCP and keeps its ECN bits.
 func (i *Info) Wash(raw []byte) {
 	if i.DSCP() != 0 {
-		i.setTOS(raw, i.TOS&ecnMask)
+		i.SetDSCP(raw, 0)
 	}
 }
+
+// SetDSCP changes the packet's DSCP and keeps its ECN bits.
+func (i *Info) SetDSCP(raw []byte, dscp uint8) { i.setTOS(raw, dscp<<2|i.TOS&ecnMask) }
 
 func (i *Info) setTOS(raw []byte, tos uint8) {
 	i.TOS = tos

@@ -18,6 +18,8 @@ type Config struct {
 	Local            []netip.Prefix // far ends that do not cross the line, and are not shaped
 	Download, Upload Direction
 	PaceRequests     bool // delay the upload packets that ask for more than the download can bring
+	FollowWiFi       bool // keep the queue of each device's own slow hop short
+	MarkCalls        bool // give calls DSCP 34 towards the LAN
 	Zhuge            Zhuge
 	Probes           []string // host:port, for rate "auto"
 	ProbeISP         bool     // "auto" may probe the ISP's first hops
@@ -81,5 +83,5 @@ func Default() Config {
 	}
 	down := up
 	down.Queue.Isolation, down.Queue.DiffServ, down.Queue.Ingress = sched.DualDstHost, classify.BestEffort, true
-	return Config{Offload: true, PaceRequests: true, ProbeISP: true, Download: down, Upload: up}
+	return Config{Offload: true, PaceRequests: true, FollowWiFi: true, ProbeISP: true, Download: down, Upload: up}
 }

@@ -206,7 +206,7 @@ func durationWithin(least, most time.Duration) func(string) (time.Duration, erro
 func (c *Config) sections() []section {
 	down, up := &c.Download.Queue, &c.Upload.Queue
 	return []section{
-		{"download", append(c.directionKeys(&c.Download), flag("pace_requests", &c.PaceRequests))},
+		{"download", append(c.directionKeys(&c.Download), flag("pace_requests", &c.PaceRequests), flag("follow_wifi", &c.FollowWiFi), flag("mark_calls", &c.MarkCalls))},
 		{"upload", c.directionKeys(&c.Upload)},
 		{"confucius", []key{
 			both("doubling", &down.Doubling, &up.Doubling, durationWithin(10*time.Millisecond, 10*time.Second), quoted(showDuration)),

@@ -63,10 +63,10 @@ func TestDemoWritesAReportThatStandsAlone(t *testing.T) {
 	t.Parallel()
 	path := filepath.Join(t.TempDir(), "report.html")
 	stdout, _ := run(t, 0, "", "demo", "-report", path)
-	wantText(t, stdout, "stall (ms)", "worst frame (ms)", "page (ms)", "With fifo the game ", "With fq ", "With confucius ")
+	wantText(t, stdout, "stall (ms)", "worst frame (ms)", "page (ms)", "With fifo the game ", "With fq ", "With confucius ", "With confucius the call ")
 	report, err := os.ReadFile(path)
 	must(t, err)
-	if page := string(report); strings.Count(page, "<polyline") != 9 || strings.Contains(page, "src=") || strings.Contains(page, "href=") {
+	if page := string(report); strings.Count(page, "<polyline") != 15 || strings.Contains(page, "src=") || strings.Contains(page, "href=") {
 		t.Errorf("the report is:\n%.2000s", page)
 	}
 }

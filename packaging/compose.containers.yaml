@@ -19,7 +19,7 @@ services:
     command: ["-wait", "-down", "50Mbit", "-up", "10Mbit"]
     network_mode: service:network
     cap_drop: [ALL]
-    cap_add: [NET_ADMIN]
+    cap_add: [NET_ADMIN, NET_RAW]
     devices: [/dev/net/tun]
     read_only: true
     restart: always

@@ -5,7 +5,7 @@ services:
     command: ["-wait", "-c", "/gw.toml"]
     network_mode: host
     cap_drop: [ALL]
-    cap_add: [NET_ADMIN]
+    cap_add: [NET_ADMIN, NET_RAW] # the second lets it follow Wi-Fi for QUIC and VPNs too
     devices: [/dev/net/tun]
     read_only: true
     volumes:

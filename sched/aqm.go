@@ -66,6 +66,7 @@ type aqm struct {
 	random   *rand.PCG
 	params   cobaltParams
 	nqbLimit shaper.Bytes
+	onward   bool // the rate is that of a link onward
 }
 
 // setRate takes the tin's rate and the whole link's.
@@ -105,7 +106,7 @@ func (a *aqm) judge(f *flow, p *Packet, bulkFlows int, now shaper.Instant) verdi
 		return pass
 	}
 	s, sojourn := &f.signals, now.Sub(p.queued)
-	late := sojourn > a.threshold(bulkFlows)
+	late := sojourn > a.threshold(f, bulkFlows)
 	if late && !p.Info.ECNCapable() {
 		patient := f.activity.watched && sojourn < patientIntervals*a.params.interval
 		// With a small window, TCP needs a couple of packets queued to keep its share after a loss.
@@ -114,11 +115,17 @@ func (a *aqm) judge(f *flow, p *Packet, bulkFlows int, now shaper.Instant) verdi
 			return pass
 		}
 	}
+	inTunnel := late && a.onward && f.sender.conn.IsOpaque()
+	if inTunnel && !p.fillsTunnel() && f.head != nil && f.head.fillsTunnel() {
+		return pass // it may be a game's, and the signal can as well fall on the download behind it
+	}
 	v := pass
 	if s.codelSignals(late, &a.params, now) {
 		s.last, v = now, signalled
 	}
-	if p.Info.L4S() && a.l4sLate(f, sojourn) {
+	// Wi-Fi can fall tenfold at once. CoDel would take seconds to bring down the downloads in a tunnel, with a call waiting behind them.
+	stale := inTunnel && p.fillsTunnel() && sojourn > a.params.interval/2
+	if stale || p.Info.L4S() && a.l4sLate(f, sojourn) {
 		v = signalled
 	}
 	dropped := v == signalled && !p.Info.ECNCapable()
@@ -144,7 +151,12 @@ func (a *aqm) l4sLate(f *flow, sojourn time.Duration) bool {
 }
 
 // threshold is the sojourn time beyond which CAKE calls a packet late.
-func (a *aqm) threshold(bulkFlows int) time.Duration {
+//
+// Wi-Fi changes its rate from moment to moment, and a transfer with a short queue could not follow it up.
+func (a *aqm) threshold(f *flow, bulkFlows int) time.Duration {
+	if a.onward && !f.sender.conn.IsOpaque() && !f.sender.conn.Role.MindsDelay() {
+		return a.params.interval
+	}
 	packets := 4
 	if a.cfg.Ingress {
 		packets = max(packets, 2*bulkFlows)

@@ -126,7 +126,7 @@ func (m *mask) queueOf(p *Packet) classify.Hash {
 	if p.Info.NQB() {
 		hash ^= m.nqb
 	}
-	if p.Limit != shaper.Unlimited && m.flow == 0 { // other devices must not wait behind it
+	if p.isLimited() && m.flow == 0 { // other devices must not wait behind it
 		hash ^= 5 * p.Device
 	}
 	return hash | 1<<63

@@ -1,21 +1,47 @@
 package sched
 
-// ranked is a binary heap with the least rank first. Unlike container/heap it makes no indirect calls, as it is on every limited packet's way.
-type ranked[T any] []rankedItem[T]
+import (
+	"math"
+	"slices"
+)
 
-type rankedItem[T any] struct {
+// ranked is a binary heap with the least rank first. Unlike container/heap it makes no indirect calls, as it is on every limited packet's way.
+type ranked[T comparable] []rankedItem[T]
+
+type rankedItem[T comparable] struct {
 	rank int64
 	item T
 }
 
 func (h *ranked[T]) push(item T, rank int64) {
 	*h = append(*h, rankedItem[T]{})
-	items, at := *h, len(*h)-1
+	h.raise(len(*h)-1, item, rank)
+}
+
+// raise fills a place with an item, which then moves up as far as its rank takes it.
+func (h *ranked[T]) raise(at int, item T, rank int64) {
+	items := *h
 	for at > 0 && items[(at-1)/2].rank > rank {
 		items[at] = items[(at-1)/2]
 		at = (at - 1) / 2
 	}
 	items[at] = rankedItem[T]{rank, item}
+}
+
+// lift puts an item that is in the heap first, whatever its rank.
+func (h *ranked[T]) lift(item T) {
+	h.raise(slices.IndexFunc(*h, func(r rankedItem[T]) bool { return r.item == item }), item, math.MinInt64)
+}
+
+// move gives an item another rank.
+func (h *ranked[T]) move(item T, rank int64) {
+	h.lift(item)
+	h.replaceFirst(item, rank)
+}
+
+func (h *ranked[T]) remove(item T) {
+	h.lift(item)
+	h.pop()
 }
 
 func (h *ranked[T]) pop() rankedItem[T] {

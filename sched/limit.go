@@ -1,6 +1,7 @@
 package sched
 
 import (
+	"cmp"
 	"time"
 
 	"confucius-gw/classify"
@@ -24,7 +25,9 @@ const (
 // fair queueing (Golestani, 1994), by the same weights, so flows, tins and the reserve share the limit as they would a link.
 type limiter struct {
 	device classify.Hash
-	clock  shaper.Clock
+	clock  shaper.Clock   // at its Limit
+	paused shaper.Instant // until then
+	onward shaper.Rate
 	parked int
 	buffer
 	queues int // that have packets
@@ -54,7 +57,7 @@ func newLimiters() limiters {
 
 // limiterOf returns the limiter that p asks for. If there is no room for one, the device is not limited.
 func (c *common) limiterOf(p *Packet, device classify.Hash, now shaper.Instant) *limiter {
-	if p.Limit == shaper.Unlimited {
+	if !p.isLimited() {
 		return nil
 	}
 	ls := &c.limiters
@@ -67,34 +70,64 @@ func (c *common) limiterOf(p *Packet, device classify.Hash, now shaper.Instant) 
 		if ls.all[slot] == nil {
 			ls.all[slot] = &limiter{slot: slot, lanes: make([]lane, len(c.tins))}
 		}
-		ls.all[slot].device, ls.used = device, true
+		ls.all[slot].device, ls.all[slot].paused, ls.used = device, 0, true
 	}
 	l := ls.all[slot]
 	if !found || l.clock.Rate() != p.Limit {
-		c.setLimit(l, p.Limit, now)
+		c.unparkAll(l, now)
+		l.clock.SetRate(p.Limit)
+		l.clock.Limit(now.Add(p.Limit.TimeFor(mtu))) // what is owed at a slow rate should not hold up a faster one
+		l.onward = p.Onward
+		c.fit(l)
+	} else if l.changes(p) {
+		l.onward = p.Onward
+		c.fit(l)
 	}
 	return l
 }
 
-func (c *common) setLimit(l *limiter, rate shaper.Rate, now shaper.Instant) {
-	c.unparkAll(l, now)
-	l.clock.SetRate(rate)
-	l.clock.Limit(now.Add(rate.TimeFor(mtu))) // what is owed at a slow rate should not hold up a faster one
-	l.limit = c.cfg.MemoryLimit
-	if l.limit == 0 {
-		l.limit = min(max(leastOwnMemory, 2*rate.BytesIn(c.cfg.RTT)), 16*leastOwnMemory)
+// changes reports whether p has news of the link onward. Not all of a device's flows need to know of one.
+func (l *limiter) changes(p *Packet) bool {
+	return p.Onward != l.onward && (p.Onward != shaper.Unlimited || l.parked == 0)
+}
+
+// rate returns the most that the device can get.
+func (l *limiter) rate() shaper.Rate { return shaper.Slower(l.clock.Rate(), l.onward) }
+
+// next returns when the device may send.
+func (l *limiter) next() shaper.Instant { return max(l.clock.Next(), l.paused) }
+
+// fit sets what depends on a limiter's rate. A link onward leaves its memory as the line's, since the senders' windows were made for that.
+func (c *common) fit(l *limiter) {
+	rate, memory := l.rate(), max(leastOwnMemory, 2*l.clock.Rate().BytesIn(c.cfg.RTT))
+	if l.clock.Rate() == shaper.Unlimited {
+		memory = c.shared.limit
 	}
+	l.limit = cmp.Or(c.cfg.MemoryLimit, min(memory, 16*leastOwnMemory))
 	for i, t := range c.tins {
 		lane := &l.lanes[i]
 		lane.threshold.SetRate(rate.Times(t.Threshold))
-		lane.aqm = aqm{cfg: &c.cfg, random: c.random}
+		lane.aqm = aqm{cfg: &c.cfg, random: c.random, onward: rate == l.onward}
 		lane.aqm.setRate(rate.Times(t.Threshold), rate)
+	}
+}
+
+// Pause keeps the packets of a device that have an Onward rate from leaving before the given time, which replaces the last.
+func (s *Scheduler) Pause(device classify.Hash, until shaper.Instant) {
+	slot, found := s.limiters.slots.Find(device | 1<<63)
+	if !found {
+		return
+	}
+	l := s.limiters.all[slot]
+	l.paused = until
+	if l.parked > 0 {
+		s.limiters.waiting.move(l, int64(l.next()))
 	}
 }
 
 // limit gives f the limiter that its packet p asks for, with the packets that it has already.
 func (t *tin) limit(f *flow, p *Packet, now shaper.Instant) {
-	if l := f.limiter; l != nil && l.device == f.device && l.clock.Rate() == p.Limit {
+	if l := f.limiter; l != nil && l.device == f.device && l.clock.Rate() == p.Limit && l.onward == p.Onward {
 		return
 	}
 	to := t.limiterOf(p, f.device, now)
@@ -130,14 +163,14 @@ func (t *tin) countQueue(f *flow, sign int) {
 	l.queues += sign
 	until := shaper.Never
 	if l.queues == 0 {
-		until = l.clock.Next()
+		until = l.next()
 	}
 	t.limiters.slots.Hold(l.slot, until)
 }
 
 // crowded returns the queue that a new flow must share because its limited device has too many, or nil.
 func (t *tin) crowded(p *Packet, hash classify.Hash, now shaper.Instant) *flow {
-	if p.Limit == shaper.Unlimited || t.packets < maxLimitedQueues {
+	if !p.isLimited() || t.packets < maxLimitedQueues {
 		return nil
 	}
 	if l := t.limiterOf(p, t.mask.deviceOf(p), now); l != nil && l.queues >= maxLimitedQueues {
@@ -147,7 +180,12 @@ func (t *tin) crowded(p *Packet, hash classify.Hash, now shaper.Instant) *flow {
 }
 
 // holds reports whether a flow whose turn has come must be parked.
-func (l *limiter) holds(now shaper.Instant) bool { return l.parked > 0 || l.clock.Next() > now }
+func (l *limiter) holds(now shaper.Instant) bool { return l.parked > 0 || l.next() > now }
+
+// skipsPause reports whether only a pause would hold f, and it is too light to add to the queue onward: a game, a voice or an upload's acknowledgement.
+func (f *flow) skipsPause() bool {
+	return f.limiter.clock.Rate() == shaper.Unlimited && (f.head.isBare() || !f.activity.watched && f.sender.conn.Streams(f.sender.way))
+}
 
 // park keeps a flow that has left the round robin with a turn.
 func (t *tin) park(f *flow) {
@@ -186,13 +224,7 @@ func (c *common) unparkAll(l *limiter, now shaper.Instant) {
 			t.turns.resume(t.unpark(l), now)
 		}
 	}
-	all := c.limiters.waiting
-	c.limiters.waiting = all[:0]
-	for _, w := range all {
-		if w.item != l {
-			c.limiters.waiting.push(w.item, w.rank)
-		}
-	}
+	c.limiters.waiting.remove(l)
 }
 
 // nextLane picks among the tins in which a device has parked flows, as the link does among its own.
@@ -226,14 +258,14 @@ func (ls *limiters) served(l *limiter) {
 	if l.parked == 0 {
 		ls.waiting.pop()
 	} else {
-		ls.waiting.replaceFirst(l, int64(l.clock.Next()))
+		ls.waiting.replaceFirst(l, int64(l.next()))
 	}
 }
 
 // linkOf returns the most that f can get: the link's rate, or its device's limit if that is lower.
 func (c *common) linkOf(f *flow) shaper.Rate {
-	if f.limiter != nil && (c.rate == shaper.Unlimited || f.limiter.clock.Rate() < c.rate) {
-		return f.limiter.clock.Rate()
+	if f.limiter != nil {
+		return shaper.Slower(c.rate, f.limiter.rate())
 	}
 	return c.rate
 }

@@ -30,6 +30,7 @@ type source struct {
 	rate     shaper.Rate
 	window   int
 	limit    shaper.Rate // of its device
+	onward   shaper.Rate // the same
 	weight   float32     // of its device; 0 is 1
 	tcp      bool
 	held     bool // its feedback, by Zhuge
@@ -107,6 +108,7 @@ func (l *link) offer(i int) {
 		}
 	}
 	p.Device, p.Limit, p.Weight, p.Held = 8*s.dst, s.limit, cmp.Or(s.weight, 1), s.held
+	p.Onward = s.onward
 	p.Wire, p.Flow, p.Src, p.Dst, p.Tin, p.Owner = s.size, l.hasher.Flow(&p.Info.Key), 8*s.src, 8*s.dst, s.tin, uint16(i)
 	s.queued++
 	l.Enqueue(p, l.now)

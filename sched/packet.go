@@ -28,6 +28,10 @@ type Packet struct {
 	// Limit, unless it is Unlimited, is the most that Device may get. All of a device's packets must agree on it.
 	Limit shaper.Rate
 
+	// Onward, unless it is Unlimited, is the rate of a slower link on the way to Device, such as Wi-Fi. The device's flows
+	// then share that rate as they would a Limit, but it is Pause that says when they may send.
+	Onward shaper.Rate
+
 	// Conn, unless nil, is the record that says whether the packet's flow is a stream, and Body must be set with it.
 	// Without one the scheduler keeps its own.
 	Conn *track.Conn
@@ -53,6 +57,12 @@ type Packet struct {
 func (p *Packet) memory() shaper.Bytes {
 	return shaper.Bytes(cap(p.Data)) + shaper.Bytes(unsafe.Sizeof(*p))
 }
+
+// isLimited reports whether the packet's device has a pace of its own.
+func (p *Packet) isLimited() bool { return p.Limit|p.Onward != shaper.Unlimited }
+
+// fillsTunnel reports whether a tunnel's packet is longer than those of a call inside it.
+func (p *Packet) fillsTunnel() bool { return len(p.Body.Payload(p.Data)) >= track.LeastFullOpaque }
 
 // isBare reports whether the packet is TCP with no payload.
 func (p *Packet) isBare() bool { return p.Info.IsTCP() && int32(p.Info.Payload) == p.Info.Length }

@@ -130,11 +130,11 @@ func (s *Scheduler) nextTurn(now shaper.Instant) (*tin, *flow) {
 	for t := s.nextTin(now); t != nil; t = s.nextTin(now) {
 		t.reviewIfDue(now)
 		for f := t.turns.next(now); f != nil; f = t.turns.next(now) {
-			if f.limiter == nil || !f.limiter.holds(now) {
+			if f.limiter == nil || !f.limiter.holds(now) || f.skipsPause() {
 				return t, f
 			}
 			if f.limiter.parked == 0 {
-				s.limiters.waiting.push(f.limiter, int64(f.limiter.clock.Next()))
+				s.limiters.waiting.push(f.limiter, int64(f.limiter.next()))
 			}
 			t.turns.leave(f)
 			t.park(f)
@@ -251,9 +251,7 @@ func (s *Scheduler) Backlog(p *Packet) (queued shaper.Bytes, since shaper.Instan
 	}
 	fair = s.rate / shaper.Rate(flows)
 	if f != nil && f.limiter != nil {
-		if own := f.limiter.clock.Rate() / shaper.Rate(max(f.limiter.queues, 1)); fair == shaper.Unlimited || own < fair {
-			fair = own
-		}
+		fair = shaper.Slower(fair, f.limiter.rate()/shaper.Rate(max(f.limiter.queues, 1)))
 	}
 	return queued, since, fair
 }

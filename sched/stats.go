@@ -80,7 +80,7 @@ type Stats struct {
 func (s *Scheduler) Stats(now shaper.Instant, top int) Stats {
 	out := Stats{Memory: s.shared.memory, MemoryLimit: s.shared.limit}
 	for _, l := range s.limiters.all {
-		if l != nil && (l.packets > 0 || now.Sub(l.clock.Next()) < time.Second) {
+		if l != nil && (l.packets > 0 || now.Sub(l.next()) < time.Second) {
 			out.Memory, out.MemoryLimit = out.Memory+l.memory, out.MemoryLimit+l.limit
 		}
 	}

@@ -158,7 +158,7 @@ func (t *tin) adopt(f *flow, p *Packet, now shaper.Instant) {
 		t.hosts.rehouse(f, from, to, f.turn.place == bulk)
 	}
 	f.device, f.tenancy.factor = t.mask.deviceOf(p), p.Weight
-	if p.Limit != shaper.Unlimited || f.limiter != nil {
+	if p.isLimited() || f.limiter != nil {
 		t.limit(f, p, now)
 	}
 }

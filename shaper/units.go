@@ -44,6 +44,14 @@ func RateOf(n Bytes, d time.Duration) Rate {
 	return Rate(float64(n) * 8 / d.Seconds())
 }
 
+// Slower returns the lower of two rates, of which Unlimited is the highest.
+func Slower(a, b Rate) Rate {
+	if a == Unlimited || b != Unlimited && b < a {
+		return b
+	}
+	return a
+}
+
 // TimeFor returns how long n bytes take, rounded up. They take no time on an unlimited link.
 func (r Rate) TimeFor(n Bytes) time.Duration {
 	if r == Unlimited {

@@ -102,6 +102,8 @@ func runLab(ctx context.Context, args []string) error {
 	list(f, "transports", "a `LIST` of what carries pages: cubic, quic and (with -kernel) bbr, iw30 and tls, which is Chromium", &p.Transports, word)
 	f.StringVar(&p.Only, "case", "", "run only the cases with `TEXT` in their names")
 	list(f, "trace", "a `LIST` of link traces: mahimahi's, or lines of seconds and Mbit/s", &p.Traces, lab.OpenTrace)
+	list(f, "wifi", "a `LIST` of speeds of a device's Wi-Fi", &p.WiFi, conf.ParseRate)
+	f.IntVar(&p.WiFiQueue, "wifi-queue", 0, "the `PACKETS` that its access point holds; 1000 by default")
 	asJSON := f.Bool("json", false, "print JSON")
 	report, plot := f.String("report", "", "write an HTML report to `FILE`"), f.String("plot", "", "write the first plot to `FILE` as SVG")
 	operands, err := f.parse(args, "SCENARIO")

@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"confucius-gw/conf"
+	"confucius-gw/internal/line/wifi"
 	"confucius-gw/internal/policy"
 	"confucius-gw/internal/track"
 	"confucius-gw/sched"
@@ -24,6 +25,12 @@ func (e *Engine) Apply(cfg conf.Config, tuning bool, now shaper.Instant) {
 	}
 	e.devices.Reidentify(e.policy.Identify)
 	e.zhuge.SetExtension(cfg.Zhuge.TWCCExtension)
+	if !cfg.FollowWiFi || !e.policy.Diverts(track.Download) {
+		e.wifi = nil
+	} else if e.wifi == nil {
+		e.wifi = wifi.New()
+		e.wifi.SetLine(e.Rate(track.Download))
+	}
 	e.line.Tuning = tuning
 	e.line.Configure(&cfg)
 	for _, d := range track.Directions {
@@ -79,6 +86,9 @@ func (e *Engine) SetRate(d track.Direction, rate shaper.Rate, now shaper.Instant
 	e.sides[d].setRate(rate, now)
 	if d == track.Download {
 		e.pacer.SetRate(rate, now)
+	}
+	if d == track.Download && e.wifi != nil {
+		e.wifi.SetLine(rate)
 	}
 }
 

@@ -29,9 +29,11 @@ func (e *Engine) label(p *sched.Packet) *track.Treatment {
 	}
 	t := &c.Half[p.Way].Treatment
 	p.Device, p.Weight, p.Limit, p.Tin = t.Device, t.Weight, t.Limit, e.policy.TinOf(p.Way, t, &p.Info)
-	p.Src, p.Dst = c.Far, t.Device
+	p.Src, p.Dst, p.Onward = c.Far, t.Device, shaper.Unlimited
 	if p.Way == track.Upload {
 		p.Src, p.Dst = t.Device, c.Far
+	} else if s := e.stationOf(p.Conn); s != nil {
+		p.Onward = s.RateFor(p)
 	}
 	return t
 }

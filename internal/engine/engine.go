@@ -2,7 +2,7 @@
 // The gateway, the lab and replay all drive it, each with a clock of its own.
 //
 //	Offer  parse > its connection's record (conns.go) > the upload's gate (gate.go) > the scheduler
-//	Take   the scheduler > the line's clock (side.go), in batches (batch.go)
+//	Take   the scheduler > the line's clock (side.go), in batches (batch.go) > the device's own hop (wifi.go)
 //	Tick   measure the line, and move the rates that are on auto (line.go)
 //	Apply  change the settings (apply.go)
 //	Snapshot (snapshot.go)
@@ -13,6 +13,7 @@ import (
 	"confucius-gw/conf"
 	"confucius-gw/internal/frame"
 	"confucius-gw/internal/line/search"
+	"confucius-gw/internal/line/wifi"
 	"confucius-gw/internal/observe/gauge"
 	"confucius-gw/internal/policy"
 	"confucius-gw/internal/steer/pacer"
@@ -49,6 +50,8 @@ type Engine struct {
 
 	pacer      *pacer.Pacer
 	zhuge      *zhuge.Helper
+	wifi       *wifi.Follower // nil unless the config follows Wi-Fi
+	question   Question
 	line       *search.Line
 	handshakes handshakes
 	calls      gauge.Calls
@@ -75,6 +78,7 @@ func (e *Engine) Offer(d track.Direction, in *frame.Packet, now shaper.Instant) 
 	s.offered += shaper.Bytes(len(in.Data))
 	t, answers := e.admit(d, p, now)
 	if d == track.Upload {
+		e.fromDevice(p, now)
 		e.enterGate(p, t.Helped, now)
 		return
 	}
@@ -85,7 +89,7 @@ func (e *Engine) Offer(d track.Direction, in *frame.Packet, now shaper.Instant) 
 		return
 	}
 	if t.Helped {
-		e.zhuge.Foretell(p, s.ahead(p), now)
+		e.zhuge.Foretell(p, s.ahead(p, e.stationOf(p.Conn).Wait(now)), now)
 	}
 	s.put(p, now)
 }
@@ -133,8 +137,8 @@ func (e *Engine) Take(d track.Direction, now shaper.Instant) *sched.Packet {
 	if d == track.Upload {
 		greets := p.Conn != nil && p.Conn.Departed(&p.Body, p.Data, now)
 		e.line.Meter.Taps[d].Observe(p, greets, now)
-	} else if p.Foretold != 0 {
-		e.zhuge.Departed(p, now)
+	} else {
+		e.toDevice(p, now)
 	}
 	e.handshakes.left(p, now)
 	e.nearby.left(p, now)

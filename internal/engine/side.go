@@ -1,6 +1,8 @@
 package engine
 
 import (
+	"time"
+
 	"confucius-gw/conf"
 	"confucius-gw/internal/steer/zhuge"
 	"confucius-gw/internal/track"
@@ -64,12 +66,9 @@ func (s *side) dropped(p *sched.Packet, cause sched.Cause) {
 	}
 }
 
-// ahead describes the queue that a packet would join.
-func (s *side) ahead(p *sched.Packet) zhuge.Queue {
-	q := zhuge.Queue{Link: s.clock.Rate()}
-	if q.Link == shaper.Unlimited || p.Limit != shaper.Unlimited && p.Limit < q.Link {
-		q.Link = p.Limit
-	}
+// ahead describes the queue that a packet would join, given the wait beyond it.
+func (s *side) ahead(p *sched.Packet, beyond time.Duration) zhuge.Queue {
+	q := zhuge.Queue{Link: shaper.Slower(s.clock.Rate(), shaper.Slower(p.Limit, p.Onward)), Beyond: beyond}
 	q.Bytes, q.Since, q.Fair = s.queue.Backlog(p)
 	return q
 }

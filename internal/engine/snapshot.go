@@ -27,6 +27,11 @@ func (e *Engine) EndPeriod(now shaper.Instant) {
 	e.period = period{ended: now, length: now.Sub(cmp.Or(e.period.ended, now.Add(-gauge.Every)))}
 	e.devices.EndPeriod()
 	e.calls.EndPeriod(now)
+	if e.wifi != nil {
+		for _, d := range e.devices.All() {
+			e.wifi.Of(d).EndPeriod(e.period.length, now)
+		}
+	}
 	e.reviewNearby(now)
 }
 
@@ -38,6 +43,7 @@ type Snapshot struct {
 	owners  [2][]owner // of each queue's Flows
 	calls   []gauge.Call
 	devices []track.Device
+	wifi    map[classify.Hash]status.WiFi // by device
 }
 
 // owner is whose a flow is.
@@ -48,7 +54,7 @@ type owner struct {
 
 // Snapshot copies the engine's state.
 func (e *Engine) Snapshot(now shaper.Instant) *Snapshot {
-	out := &Snapshot{period: e.period.length, calls: e.calls.List(&e.devices, now)}
+	out := &Snapshot{period: e.period.length, calls: e.calls.List(&e.devices, now), wifi: map[classify.Hash]status.WiFi{}}
 	for _, d := range track.Directions {
 		s := &e.sides[d]
 		*out.head.Directions()[d] = status.Direction{
@@ -63,6 +69,9 @@ func (e *Engine) Snapshot(now shaper.Instant) *Snapshot {
 	for _, d := range e.devices.All() {
 		out.devices = append(out.devices, *d)
 		out.devices[len(out.devices)-1].Hosts = slices.Clone(d.Hosts)
+		if e.wifi != nil {
+			out.wifi[d.ID] = e.wifi.Of(d).Last
+		}
 	}
 	e.line.Describe(&out.head)
 	out.head.Download.MulticastBPS = int64(e.multicast.rate)
@@ -121,7 +130,7 @@ func (s *Snapshot) Status(nameOf Namer) status.Status {
 		}
 	}
 	for _, c := range s.calls {
-		c.Device, c.Flow = labels[c.Owner], c.OnLAN.String()
+		c.Device, c.Flow, c.WiFi = labels[c.Owner], c.OnLAN.String(), s.wifi[c.Owner]
 		out.Calls = append(out.Calls, c.Call)
 	}
 	return out
@@ -149,6 +158,7 @@ func (s *Snapshot) describeDevices(out *status.Status, nameOf Namer) map[classif
 		if device.Sent() > 0 {
 			out.Devices = append(out.Devices, status.Device{
 				Name: h.Label(), Addresses: h.Addresses, Download: usage[track.Download], Upload: usage[track.Upload], SentBytes: uint64(device.Sent()),
+				WiFi: s.wifi[device.ID],
 			})
 		}
 	}

@@ -82,6 +82,9 @@ func Ethernet(packet []byte) Link {
 // Size returns the header's length.
 func (l *Link) Size() int { return int(l.size) }
 
+// Destination returns the MAC address that the frame is for, or zero without a header.
+func (l *Link) Destination() [6]byte { return [6]byte(l.header[:]) }
+
 // PPPoE reports whether the header ends in PPPoE, behind which the kernel cannot split a joined packet.
 func (l *Link) PPPoE() bool { return l.pppoe }
 

@@ -19,10 +19,11 @@ type core struct {
 	engine *engine.Engine
 	dues   [2]atomic.Int64 // the engine's, as it was last unlocked
 	wake   func()          // the loops
+	nudge  func()          // the same, if they are on two threads
 }
 
-func newCore(e *engine.Engine, wake func()) *core {
-	c := &core{engine: e, wake: wake}
+func newCore(e *engine.Engine, wake, nudge func()) *core {
+	c := &core{engine: e, wake: wake, nudge: nudge}
 	c.lock()
 	c.unlock()
 	return c

@@ -21,6 +21,7 @@ type crew struct {
 	first, second thread
 	call, back    chan *loop
 	stopped       atomic.Bool
+	apart         atomic.Bool // the second thread has a loop
 	running       sync.WaitGroup
 }
 
@@ -48,6 +49,13 @@ func (c *crew) wake() {
 	c.second.waiter.Wake()
 }
 
+// nudge is wake for a loop to call. One thread sees for itself what its other loop needs.
+func (c *crew) nudge() {
+	if c.apart.Load() {
+		c.wake()
+	}
+}
+
 func (c *crew) stop() {
 	c.stopped.Store(true)
 	c.wake()
@@ -62,8 +70,10 @@ func (c *crew) lead() {
 	for t := &c.first; !c.stopped.Load(); t.wait() {
 		if len(c.back) > 0 {
 			t.loops = append(t.loops, <-c.back)
+			c.apart.Store(false)
 		}
 		if t.turn(); len(t.loops) > 1 && t.load > callAbove {
+			c.apart.Store(true)
 			c.call <- t.loops[1]
 			t.loops = t.loops[:1]
 		}

@@ -32,7 +32,7 @@ func TestASecondThreadComesWithLoadAndLeavesAfterIt(t *testing.T) {
 		t.Fatal(err)
 	}
 	var loops [2]*loop
-	shared := newCore(engine.New(cfg, engine.Options{}), c.wake)
+	shared := newCore(engine.New(cfg, engine.Options{}), c.wake, c.nudge)
 	for _, d := range track.Directions {
 		loops[d] = newLoop(shared, d)
 	}

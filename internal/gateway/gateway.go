@@ -31,6 +31,8 @@ type Gateway struct {
 	stop     context.CancelFunc
 	helpers  sync.WaitGroup
 
+	cannotAsk error // devices, by ARP
+
 	settings settings
 	report   report
 
@@ -80,7 +82,7 @@ func start(load func() (conf.Config, error), version string, names nameReader) (
 	}
 	lookup := track.NewLookup()
 	g := &Gateway{load: load, version: version, started: time.Now(), crew: crew, reloaded: make(chan struct{})}
-	g.core = newCore(engine.New(cfg, engine.Options{Seed: rand.Uint64(), Lookup: lookup}), crew.wake)
+	g.core = newCore(engine.New(cfg, engine.Options{Seed: rand.Uint64(), Lookup: lookup}), crew.wake, crew.nudge)
 	g.settings.wanted, g.wan = cfg, cfg.Interface
 	if cfg.Listen != "" {
 		g.history = history.New()
@@ -88,11 +90,16 @@ func start(load func() (conf.Config, error), version string, names nameReader) (
 	for _, d := range track.Directions {
 		g.loops[d] = newLoop(g.core, d)
 	}
+	asker, err := lanhost.NewAsker()
+	g.loops[track.Download].asker, g.cannotAsk = asker, err
 	crew.start(g.loops)
 	g.apply()
 	ctx, stop := context.WithCancel(context.Background())
 	g.stop = stop
 	g.helpers.Go(func() { new(lanhost.Resolver).Serve(ctx, lookup) })
+	if asker != nil {
+		g.helpers.Go(func() { g.hearAnswers(ctx, asker) })
+	}
 	g.helpers.Go(func() { g.takeReadings(ctx) })
 	g.helpers.Go(func() { g.followLine(ctx) })
 	g.helpers.Go(func() { g.followMulticast(ctx) })

@@ -4,7 +4,9 @@ import (
 	"slices"
 	"time"
 
+	"confucius-gw/internal/engine"
 	"confucius-gw/internal/frame"
+	"confucius-gw/internal/host/lanhost"
 	"confucius-gw/internal/host/poll"
 	"confucius-gw/internal/track"
 	"confucius-gw/sched"
@@ -42,8 +44,17 @@ type loop struct {
 	refused uint64
 	unread  unread
 
+	asker     *lanhost.Asker // nil if it cannot ask
+	questions []question     // that go with taken
+
 	reads int     // since its thread last measured the CPU
 	cpu   float64 // its part of a core
+}
+
+// question goes behind so many of a turn's packets.
+type question struct {
+	engine.Question
+	behind int
 }
 
 func newLoop(c *core, d track.Direction) *loop {
@@ -72,7 +83,11 @@ func (l *loop) do(f func(now shaper.Instant)) {
 
 // turn returns how many times it has read.
 func (l *loop) turn() (reads int) {
+	other := l.core.due(1 - l.direction)
 	reads = l.receive()
+	if l.core.due(1-l.direction) < other.Add(-engine.Batch) { // as when an acknowledgement makes room on a device's Wi-Fi
+		l.core.nudge()
+	}
 	l.unread.reads += reads
 	now := poll.Now()
 	for range len(l.commands) {
@@ -131,7 +146,14 @@ func (l *loop) send(now shaper.Instant) {
 	if len(l.taken) == 0 {
 		return
 	}
-	for packets := range slices.Chunk(l.taken, turnPackets) {
+	written := 0
+	for _, q := range l.questions {
+		l.write(l.taken[written:q.behind])
+		l.asker.Ask(q.Addr, q.MAC, q.Link)
+		written = q.behind
+	}
+	l.questions = l.questions[:0]
+	for packets := range slices.Chunk(l.taken[written:], turnPackets) {
 		l.write(packets)
 	}
 	e := l.core.lock()
@@ -156,6 +178,9 @@ func (l *loop) take(now shaper.Instant) {
 			break
 		}
 		l.taken = append(l.taken, packet)
+		if q, ok := e.Question(); ok && l.asker != nil {
+			l.questions = append(l.questions, question{q, len(l.taken)})
+		}
 	}
 }
 

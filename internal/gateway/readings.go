@@ -35,6 +35,7 @@ func (g *Gateway) takeReadings(ctx context.Context) {
 		s := g.read()
 		g.setProblem(status.RateTooHigh, tooHigh)
 		g.setProblem(status.LocalHeld, localHeld)
+		g.setProblem(status.WiFiTCPOnly, g.unasked())
 		if slow++; s.Download.KeepsUp && s.Upload.KeepsUp || s.Download.RateBPS+s.Upload.RateBPS == 0 {
 			slow = 0
 			g.setProblem(status.TooSlow, nil)

@@ -128,14 +128,14 @@ func joiningBy(label string, relay traffic.Relay) testCase {
 
 // joining times, from a call's first frame, how soon status shows it as a stream. Its bitrate is taken once it has had time to rise.
 func joining(label string, begin func(*trial, shaper.Rate) *traffic.Meter) testCase {
-	const others, flowsEach, risesIn, usualRate = 3, 4, 15 * time.Second, 2500 * shaper.Kbit
+	const others, flowsEach, risesIn = 3, 4, 15 * time.Second
 	return testCase{label: label, tune: withDevices(others), run: func(t *trial) {
 		t.start(flowsEach, t.path(0, 1).Download)
 		for i := range others {
 			t.start(flowsEach, t.path(testbed.Hosts+i, 1).Download)
 		}
 		t.sleep(slowStartFor)
-		call := begin(t, cmp.Or(t.Stream, usualRate))
+		call := begin(t, cmp.Or(t.Stream, usualCall))
 		start := time.Now()
 		if !t.spec.System.Linux() {
 			for time.Since(start) < risesIn && !t.showsStream() {

@@ -35,7 +35,9 @@ type Params struct {
 	Pages       []traffic.Page
 	Transports  []Transport
 	Traces      []Trace
-	Only        string // if set, just the cases whose label has this in it
+	WiFi        []shaper.Rate // the speeds of a device's Wi-Fi
+	WiFiQueue   int           // the packets that its access point holds
+	Only        string        // if set, just the cases whose label has this in it
 	Progress    io.Writer
 
 	build func(testbed.Spec) (testbed.Bed, error)
@@ -47,6 +49,8 @@ type ISP struct {
 	Headroom float64       // its rate over the gateway's
 	Queue    time.Duration // its depth, at the rate with which a trial begins
 }
+
+const usualRate = 20 * shaper.Mbit
 
 // homeISP is what most homes have. A lab without it flatters every figure of the download.
 var homeISP = ISP{Headroom: 1.1, Queue: 500 * time.Millisecond}
@@ -76,6 +80,8 @@ const (
 	pages       input = "-page"
 	traces      input = "-trace"
 	transports  input = "-transports"
+	wifiRates   input = "-wifi"
+	wifiQueue   input = "-wifi-queue"
 )
 
 // testCase is one setting of a scenario. Each system runs it Repeats times.
@@ -86,7 +92,7 @@ type testCase struct {
 }
 
 // Scenarios lists them all.
-var Scenarios = slices.Concat(pageScenarios, burstScenarios, callScenarios, houseScenarios, sharingScenarios, changingScenarios, autoScenarios)
+var Scenarios = slices.Concat(pageScenarios, burstScenarios, callScenarios, houseScenarios, wifiScenarios, sharingScenarios, changingScenarios, autoScenarios)
 
 // Find looks a scenario up by name.
 func Find(name string) (*Scenario, error) {
@@ -111,7 +117,7 @@ func orElse[T any](lists ...[]T) []T {
 func (s *Scenario) accepts(p *Params) error {
 	given := map[input]bool{
 		controllers: len(p.Controllers) > 0, streamRate: p.Stream != 0, pages: len(p.Pages) > 0, traces: len(p.Traces) > 0,
-		transports: len(p.Transports) > 0,
+		transports: len(p.Transports) > 0, wifiRates: len(p.WiFi) > 0, wifiQueue: p.WiFiQueue != 0,
 	}
 	for in, isGiven := range given {
 		if isGiven && !slices.Contains(s.takes, in) {
@@ -136,6 +142,8 @@ func (s *Scenario) accepts(p *Params) error {
 		return fmt.Errorf("scenario %s has an ISP of its own; leave out -isp and -isp-queue", s.Name)
 	case isp.Headroom != 0 && !(isp.Headroom >= 0.1 && isp.Headroom <= 100), isp.Queue != 0 && (isp.Queue < time.Millisecond || isp.Queue > 10*time.Second):
 		return errors.New("use an -isp of 0.1 to 100 times the rate, and an -isp-queue of 1ms to 10s")
+	case p.WiFiQueue < 0 || p.WiFiQueue > 10_000 || slices.Contains(p.WiFi, shaper.Unlimited):
+		return errors.New("use a -wifi-queue of 1 to 10000 packets, and a rate for each -wifi")
 	case s.kernelOnly && !p.Kernel && p.build == nil:
 		return fmt.Errorf("scenario %s needs the kernel's network; add -kernel", s.Name)
 	case browser && !p.Kernel:
@@ -172,11 +180,12 @@ func (s *Scenario) resolve(p Params) (Params, error) {
 	} else if p.build == nil {
 		p.build = testbed.NewRootless
 	}
-	p.Rate, p.RTT = cmp.Or(p.Rate, d.Rate, 20*shaper.Mbit), cmp.Or(p.RTT, d.RTT, 40*time.Millisecond)
+	p.Rate, p.RTT = cmp.Or(p.Rate, d.Rate, usualRate), cmp.Or(p.RTT, d.RTT, 40*time.Millisecond)
 	p.Up, p.Repeats, p.Parallel = cmp.Or(p.Up, d.Up, p.Rate), cmp.Or(p.Repeats, 1), cmp.Or(p.Parallel, 1)
 	p.Systems = orElse(p.Systems, d.Systems, []testbed.System{peer, "confucius"})
 	p.Controllers = orElse(p.Controllers, d.Controllers, []traffic.Controller{traffic.Copa, traffic.GCC})
 	p.Pages, p.Transports = orElse(p.Pages, d.Pages), orElse(p.Transports, Transports[:1])
+	p.WiFi = orElse(p.WiFi, d.WiFi)
 	for _, system := range p.Systems {
 		if !slices.Contains(testbed.Systems, system) {
 			return p, fmt.Errorf("%q is not a system; use %q", system, testbed.Systems)

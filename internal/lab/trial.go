@@ -119,6 +119,8 @@ func (t *trial) constant(path traffic.Path, rate shaper.Rate) *traffic.Datagrams
 	return c
 }
 
+const probeInterval = 20 * time.Millisecond
+
 // probe is a sparse flow whose round trip on the idle path is known.
 type probe struct {
 	*traffic.Delays
@@ -126,7 +128,7 @@ type probe struct {
 }
 
 func (t *trial) probe(path traffic.Path) probe {
-	return t.probeEvery(path, 20*time.Millisecond, time.Second)
+	return t.probeEvery(path, probeInterval, time.Second)
 }
 
 // probeEvery starts a probe, and gives it some time on the idle path.

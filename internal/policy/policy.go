@@ -96,7 +96,7 @@ func (p *Policy) Identify(host *track.Host) track.Identity {
 	switch {
 	case host.Self:
 		who := p.identity(itself, nil)
-		who.Name = "gateway"
+		who.Name, who.Self = "gateway", true
 		return who
 	case host.HasMAC() && !host.SharedMAC:
 		return p.identity(hardware, host.MAC[:])

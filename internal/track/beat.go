@@ -14,8 +14,8 @@ const (
 	// LeastFull is the least payload of a full packet: in QUIC by RFC 9000, section 14, and in TCP in practice. WebRTC stays below it.
 	LeastFull = 1200
 
-	// leastFullOpaque is the same for other protocols, and leaves room for a VPN's headers around WebRTC.
-	leastFullOpaque = 1300
+	// LeastFullOpaque is the same for other protocols, and leaves room for a VPN's headers around WebRTC.
+	LeastFullOpaque = 1300
 
 	// The payload of an acknowledgement is smaller than this, in QUIC or inside a VPN.
 	leastMedia = 128
@@ -67,7 +67,7 @@ const (
 
 func sizeOf(payload int, opaque bool) size {
 	switch {
-	case payload >= leastFullOpaque, payload >= LeastFull && !opaque:
+	case payload >= LeastFullOpaque, payload >= LeastFull && !opaque:
 		return full
 	case payload >= leastMedia:
 		return short

@@ -19,6 +19,7 @@ type Identity struct {
 	ID         classify.Hash
 	Name       string // empty unless the settings give one
 	Configured bool   // by a [[device]]
+	Self       bool   // it is the gateway
 	Weight     float64
 	Limits     [2]shaper.Rate
 }
@@ -32,6 +33,7 @@ type Device struct {
 	Recent [2]Tally // in the last period
 	before [2]Tally // Total, as that ended
 
+	slot uint8
 	gone bool // it has become part of another, or made room for one
 }
 
@@ -61,6 +63,17 @@ func (ds *Devices) Of(c *Conn) *Device {
 	return c.Device
 }
 
+// At returns the device that has an address, or nil.
+func (ds *Devices) At(addr netip.Addr) *Device { return ds.byAddress[addr] }
+
+func (ds *Devices) freeSlot() uint8 {
+	var taken [maxDevices]bool
+	for _, d := range ds.list {
+		taken[d.slot] = true
+	}
+	return uint8(slices.Index(taken[:], false))
+}
+
 // Enter returns a host's device. In a full table a new one replaces the one that has sent least.
 func (ds *Devices) Enter(who Identity, host *Host) *Device {
 	d := ds.byID[who.ID]
@@ -68,7 +81,7 @@ func (ds *Devices) Enter(who Identity, host *Host) *Device {
 		if len(ds.list) == maxDevices {
 			ds.remove(slices.MinFunc(ds.list, func(a, b *Device) int { return cmp.Compare(a.Sent(), b.Sent()) }))
 		}
-		d = &Device{}
+		d = &Device{slot: ds.freeSlot()}
 		ds.list, ds.byID[who.ID] = append(ds.list, d), d
 	}
 	d.Identity = who

@@ -11,6 +11,7 @@ type Host struct {
 	Addr      netip.Addr
 	Addresses []netip.Addr // all that the machine is known by; shared, so never changed
 	MAC       [6]byte      // zero if unknown
+	Link      int          // the index of the interface on which that was heard
 	SharedMAC bool         // it is behind a repeater, say, so only Addr is known to be its own
 	Self      bool         // the gateway itself
 }

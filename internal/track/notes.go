@@ -77,3 +77,19 @@ func (ns *Notes[T]) All() iter.Seq2[*Conn, *T] {
 		}
 	}
 }
+
+// DeviceNotes is a feature's own state for each of a table's devices. The zero value is ready.
+type DeviceNotes[T any] [maxDevices]struct {
+	device *Device
+	state  T
+}
+
+// Of returns a device's note, which is zero at first.
+func (ns *DeviceNotes[T]) Of(d *Device) *T {
+	n := &ns[d.slot]
+	if n.device != d {
+		var zero T
+		n.device, n.state = d, zero
+	}
+	return &n.state
+}

@@ -44,7 +44,8 @@ func Run(out io.Writer, wan string) (healthy bool) {
 			check(string(wrong.ID), "warn", &selfcheck.Doubt{Cause: wrong.Message, Remedy: wrong.Remedy})
 		}
 	}
-	if s, err := control.Status(wan); err == nil {
+	s, unreached := control.Status(wan)
+	if unreached == nil {
 		for _, p := range s.Problems {
 			if p.ID != status.SavedTable && (p.ID != status.WrongInterface || wrong == nil) { // which are looked for here
 				check(string(p.ID), "FAIL", &selfcheck.Doubt{Cause: p.Message, Remedy: p.Remedy})
@@ -64,6 +65,9 @@ func Run(out io.Writer, wan string) (healthy bool) {
 		}
 		check("conntrack", "warn", conntrack())
 		check("no flow offload", "warn", flowOffload())
+		if p := lanhost.CheckAsking(); p != nil && unreached != nil { // a gateway that runs speaks for itself
+			check(string(p.ID), "warn", &selfcheck.Doubt{Cause: p.Message, Remedy: p.Remedy})
+		}
 	}
 	check("firewall's boot file", "FAIL", bootFiles())
 	return healthy

@@ -1,5 +1,5 @@
 // Package lanhost finds the device behind a flow. The gateway sees both directions outside NAT,
-// so it asks conntrack for the address on the LAN, and the neighbour table for whose that is.
+// so it asks conntrack for the address on the LAN, and the neighbour table for whose that is. It can also ask a device for a sign of life (ask.go).
 package lanhost
 
 import (

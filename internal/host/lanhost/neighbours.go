@@ -22,6 +22,7 @@ const (
 type neighbours struct {
 	read    time.Time
 	macs    map[netip.Addr][6]byte
+	links   map[netip.Addr]int
 	devices map[[6]byte][]netip.Addr
 	ipv4s   map[[6]byte]int
 	own     map[netip.Addr]bool
@@ -34,15 +35,15 @@ func (n *neighbours) host(addr netip.Addr) track.Host {
 	}
 	mac := n.macs[addr]
 	if n.ipv4s[mac] > 1 { // different IPv4 addresses are different devices
-		return track.Host{Addr: addr, MAC: mac, SharedMAC: true}
+		return track.Host{Addr: addr, MAC: mac, Link: n.links[addr], SharedMAC: true}
 	}
-	return track.Host{Addr: addr, MAC: mac, Addresses: n.devices[mac], Self: n.own[addr]}
+	return track.Host{Addr: addr, MAC: mac, Link: n.links[addr], Addresses: n.devices[mac], Self: n.own[addr]}
 }
 
 // refresh makes do with partial dumps: an address that is missed is a host of its own for a while.
 func (n *neighbours) refresh() {
 	n.read, n.macs, n.devices, n.own = time.Now(), map[netip.Addr][6]byte{}, map[[6]byte][]netip.Addr{}, map[netip.Addr]bool{}
-	n.ipv4s = map[[6]byte]int{}
+	n.ipv4s, n.links = map[[6]byte]int{}, map[netip.Addr]int{}
 	entries, _ := netlink.NeighList(0, netlink.FAMILY_ALL)
 	for _, e := range entries {
 		addr, ok := netip.AddrFromSlice(e.IP)
@@ -53,7 +54,8 @@ func (n *neighbours) refresh() {
 		if _, seen := n.macs[addr]; addr.Is4() && !seen {
 			n.ipv4s[mac]++
 		}
-		if n.macs[addr] = mac; len(n.devices[mac]) < maxAddresses {
+		n.macs[addr], n.links[addr] = mac, e.LinkIndex
+		if len(n.devices[mac]) < maxAddresses {
 			n.devices[mac] = append(n.devices[mac], addr)
 		}
 	}

@@ -65,7 +65,25 @@ func Draw(seed Seed) *Home {
 	h.line.VPN = d.chance(0.2)
 	h.lasts = 12*time.Second + 20*h.line.RTT
 	h.drawActivities(d)
+	h.drawWiFi(d)
 	return h
+}
+
+// drawWiFi gives the access point and its stations their habits. One station in three has a weak signal.
+func (h *Home) drawWiFi(d dice) {
+	point := &h.line.AccessPoint
+	*point = testbed.AccessPoint{Packets: scale(d, 128, 2500), Shared: d.chance(0.3), FQCoDel: d.chance(0.2), AnswersARP: d.chance(0.1)}
+	if d.chance(0.1) {
+		point.Delay = scale(d, 2*time.Millisecond, 30*time.Millisecond)
+	}
+	for i := range h.line.Clients {
+		if c := &h.line.Clients[i]; c.WiFi != 0 {
+			c.Sleeps, c.Scans, c.StretchesACKs = d.chance(0.2), d.chance(0.1), c.NoTimestamps && d.chance(0.5)
+			if d.chance(1.0 / 3) {
+				c.WiFi = scale(d, 10*shaper.Mbit, 40*shaper.Mbit)
+			}
+		}
+	}
 }
 
 func (h *Home) drawLine(d dice) {
@@ -148,13 +166,40 @@ func (h *Home) String() string {
 
 func (h *Home) who(r testbed.Route) string {
 	text := fmt.Sprint("device ", r.Device+1)
-	if rate := h.line.Client(r.Device).WiFi; rate != 0 {
-		text += fmt.Sprint(" on Wi-Fi of ", rate)
+	if c := h.line.Client(r.Device); c.WiFi != 0 {
+		text += fmt.Sprintf(" on Wi-Fi of %v (%s)", c.WiFi, strings.Join(habits(c, h.line.AccessPoint), ", "))
 	}
 	if h.inVPN(r) {
 		text += " in a VPN"
 	}
 	return text
+}
+
+func habits(c testbed.Client, point testbed.AccessPoint) []string {
+	facts := []string{fmt.Sprint(point.Packets, " packets")}
+	if point.FQCoDel {
+		facts[0] = "fq_codel"
+	}
+	note := func(so bool, fact string) {
+		if so {
+			facts = append(facts, fact)
+		}
+	}
+	note(point.Shared, "shared")
+	note(point.AnswersARP, "ARP by proxy")
+	note(point.Delay > 0, fmt.Sprint("a mesh of ", point.Delay.Round(time.Millisecond)))
+	note(c.Sleeps, "sleeps")
+	note(c.Scans, "scans")
+	note(c.StretchesACKs, "stretches ACKs")
+	return facts
+}
+
+// onAir is what a route's Wi-Fi adds to its round trip when idle.
+func (h *Home) onAir(r testbed.Route) time.Duration {
+	if h.line.Client(r.Device).WiFi == 0 {
+		return 0
+	}
+	return h.line.AccessPoint.Delay
 }
 
 func (h *Home) inVPN(r testbed.Route) bool { return h.line.VPN && r.Device == 0 && r.Server >= 0 }

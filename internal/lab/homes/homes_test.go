@@ -34,7 +34,7 @@ func firstSeeds(n int) (seeds []Seed) {
 }
 
 // knownToFail is the homes among the first that break a rule. docs/homes.md has the causes.
-var knownToFail = map[Seed][]Rule{36: {Wait}, 38: {Goodput}, 56: {Wait}}
+var knownToFail = map[Seed][]Rule{4: {Time}, 36: {Wait}, 38: {Goodput}, 56: {Wait}}
 
 // With an upload of under 1 Mbit/s, which homes fail changes with every packet's luck. So those are held to their number.
 func TestTheFirstHomesKeepTheRules(t *testing.T) {
@@ -92,6 +92,7 @@ func TestHomesCoverWhatIsToBeDrawn(t *testing.T) {
 		"policer", "of queue", "jitter", "lost", "reordered", "times as fast", "Wi-Fi", "VPN",
 		"pages", "requests", "downloads", "uploads", "video", "torrent", "call", "game", "television", "camera", "QUIC", "TLS",
 		"as RTP", "through TURN", "format of its own", "live stream",
+		"fq_codel", "shared", "ARP by proxy", "a mesh", "sleeps", "scans", "stretches ACKs",
 	} {
 		if !strings.Contains(all.String(), part) {
 			t.Errorf("no home has %q", part)

@@ -93,7 +93,7 @@ func (o *doing) talk(first byte, rates [2]shaper.Rate) {
 	const largest, headers = 1100, 28
 	idle := [2]time.Duration{down: o.home.line.RTT / 2, up: o.home.trip(o.route) - o.home.line.RTT/2}
 	send := o.Datagrams(o.nextRoute(), first, func(d track.Direction, g testbed.Datagram) {
-		o.waits[d][g.Number].took = min(o.Now()-g.Time-idle[d], lostWaits)
+		o.waits[d][g.Number].took = min(o.Now()-g.Time-idle[d]-o.home.onAir(o.route)/2, lostWaits)
 	})
 	o.every(frameTime, func() {
 		for _, d := range track.Directions {

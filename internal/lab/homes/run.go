@@ -21,6 +21,7 @@ type network interface {
 	Connect(testbed.Route, traffic.Protocol, func(track.Direction, shaper.Bytes)) testbed.Stream
 	Datagrams(r testbed.Route, first byte, heard func(track.Direction, testbed.Datagram)) func(track.Direction, testbed.Datagram)
 	SetISP(down, up shaper.Rate)
+	SetWiFi(device int, rate shaper.Rate)
 	Verdict() status.Verdict
 }
 

@@ -2,19 +2,12 @@ package testbed
 
 import (
 	"errors"
-	"fmt"
 	"net/netip"
-	"time"
 	"unsafe"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
-
-	"confucius-gw/shaper"
 )
-
-// wifiQueue is what an access point holds for a slow client.
-const wifiQueue = 200 * time.Millisecond
 
 // The ends of the VPN, on its inside.
 var vpnClient, vpnServer = netip.MustParseAddr("10.8.0.2"), netip.MustParseAddr("10.8.0.1")
@@ -25,9 +18,6 @@ func (n *Network) equipClients(spec *Spec) error {
 	for i, client := range n.Clients {
 		if spec.Client(i).NoTimestamps {
 			errs = append(errs, client.Sysctl("ipv4/tcp_timestamps", "0"))
-		}
-		if rate := spec.Client(i).WiFi; rate != 0 {
-			errs = append(errs, n.Gateway.limit(fmt.Sprint("port", i), rate))
 		}
 	}
 	if n.vpn = spec.VPN; n.vpn {
@@ -67,16 +57,5 @@ func (n *Namespace) checksumInFull(name string) error {
 			return errno
 		}
 		return nil
-	})
-}
-
-// limit slows what leaves an interface, with a plain queue.
-func (n *Namespace) limit(name string, rate shaper.Rate) error {
-	return n.onLink(name, func(link netlink.Link) error {
-		perSecond := uint64(rate.BytesIn(time.Second))
-		return netlink.QdiscAdd(&netlink.Tbf{
-			QdiscAttrs: netlink.QdiscAttrs{LinkIndex: link.Attrs().Index, Parent: netlink.HANDLE_ROOT},
-			Rate:       perSecond, Limit: uint32(rate.BytesIn(wifiQueue)), Buffer: netlink.Xmittime(perSecond, 8000),
-		})
 	})
 }

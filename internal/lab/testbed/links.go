@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"confucius-gw/internal/host/poll"
+	"confucius-gw/shaper"
 )
 
 // onLink runs f on one of the namespace's interfaces.
@@ -88,8 +89,8 @@ func (n *Namespace) bridge(name string, ports ...string) error {
 	return errors.Join(errs...)
 }
 
-// openTUN makes a plain TUN device, and returns its descriptor.
-func (n *Namespace) openTUN(name string) (fd int, err error) {
+// openDevice makes a plain device of the kind IFF_TUN or IFF_TAP, and returns its descriptor.
+func (n *Namespace) openDevice(name string, kind uint16) (fd int, err error) {
 	err = n.Do(func() error {
 		request, err := unix.NewIfreq(name)
 		if err != nil {
@@ -98,7 +99,7 @@ func (n *Namespace) openTUN(name string) (fd int, err error) {
 		if fd, err = unix.Open("/dev/net/tun", unix.O_RDWR|unix.O_CLOEXEC|unix.O_NONBLOCK, 0); err != nil {
 			return err
 		}
-		request.SetUint16(unix.IFF_TUN | unix.IFF_NO_PI)
+		request.SetUint16(kind | unix.IFF_NO_PI)
 		return unix.IoctlIfreq(fd, unix.TUNSETIFF, request)
 	})
 	return fd, errors.Join(err, n.onLink(name, func(link netlink.Link) error { return netlink.LinkSetTxQLen(link, 10000) }))
@@ -106,8 +107,8 @@ func (n *Namespace) openTUN(name string) (fd int, err error) {
 
 // delayLine joins two namespaces by a bare-IP link of the given name, with a wire each way.
 func (n *Network) delayLine(name string, near, far *Namespace) error {
-	nearFD, err1 := near.openTUN(name)
-	farFD, err2 := far.openTUN(name)
+	nearFD, err1 := near.openDevice(name, unix.IFF_TUN)
+	farFD, err2 := far.openDevice(name, unix.IFF_TUN)
 	if err := errors.Join(err1, err2); err != nil {
 		return err
 	}
@@ -119,6 +120,17 @@ func (n *Network) delayLine(name string, near, far *Namespace) error {
 }
 
 func (n *Network) carry(w *wire, from, to int) error {
+	return n.pump([2]int{from, poll.None}, func(_ int, raw []byte) { w.put(raw, poll.Now()) }, func() shaper.Instant {
+		return w.deliver(poll.Now(), writer(to))
+	})
+}
+
+func writer(fd int) func([]byte) {
+	return func(raw []byte) { _, _ = unix.Write(fd, raw) } // a loss like any other
+}
+
+// pump reads up to two devices on a thread of its own, until the network is closed. It calls turn after each read, and when that says.
+func (n *Network) pump(from [2]int, take func(which int, raw []byte), turn func() shaper.Instant) error {
 	waiter, err := poll.NewWaiter()
 	if err != nil {
 		return err
@@ -134,11 +146,15 @@ func (n *Network) carry(w *wire, from, to int) error {
 		defer poll.Pin()()
 		buf := make([]byte, 1<<16)
 		for len(stop) == 0 {
-			for n, err := unix.Read(from, buf); err == nil; n, err = unix.Read(from, buf) {
-				w.put(buf[:n], poll.Now())
+			for which, state := range waiter.Wait(from, min(turn().Sub(poll.Now()), time.Second)) {
+				for state == poll.Readable {
+					n, err := unix.Read(from[which], buf)
+					if err != nil {
+						break
+					}
+					take(which, buf[:n])
+				}
 			}
-			due := w.deliver(poll.Now(), func(raw []byte) { _, _ = unix.Write(to, raw) }) // a loss like any other
-			waiter.Wait([2]int{from, poll.None}, min(due.Sub(poll.Now()), time.Second))
 		}
 		close(stopped)
 	}()

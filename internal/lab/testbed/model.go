@@ -24,7 +24,7 @@ import (
 type Model struct {
 	engine             *engine.Engine
 	down, up           *wire
-	wifi               []*wire // by client; nil for a cable
+	air                *air // nil without Wi-Fi
 	routers            modelRouters
 	toClient, toServer func(packet []byte)
 
@@ -50,22 +50,60 @@ func NewModel(spec Spec, toClient, toServer func(packet []byte)) (*Model, error)
 	for _, d := range track.Directions {
 		m.local[d] = m.engine.Local(d, []netip.Prefix{neighbourWAN.Masked()})
 	}
-	for i := range spec.Clients {
-		var air *wire
-		if rate := spec.Client(i).WiFi; rate != 0 {
-			air = &wire{limit: rate.BytesIn(wifiQueue)}
-			air.rate.Store(int64(rate))
-		}
-		m.wifi = append(m.wifi, air)
-	}
+	m.air = newAir(&spec, 0, m.atStation, m.fromLAN)
 	return m, nil
 }
 
 // FromClient takes a packet from the LAN.
 func (m *Model) FromClient(raw []byte, now shaper.Instant) {
 	m.now = now
-	m.enter(track.Upload, raw)
+	if s := m.air.station(clientAt(header.IPv4(raw).SourceAddress())); s != nil {
+		m.air.up(s, raw, now)
+	} else {
+		m.fromLAN(raw)
+	}
 }
+
+// clientAt returns the number of the client that has an address, or -1.
+func clientAt(addr tcpip.Address) int {
+	if b := addr.As4(); b[2] == ClientAddr(0).As4()[2] {
+		return int(b[3]) - firstClient
+	}
+	return -1
+}
+
+// In a Model, ARP is an IPv4 header of another version, with the device's address at both ends.
+func isARP(raw []byte) bool { return header.IPVersion(raw) != header.IPv4Version }
+
+// ask sends ARP to a device.
+func (m *Model) ask(addr netip.Addr) {
+	arp := ipv4Packet(addr, addr, 0, 0, nil)
+	arp[0] = 0
+	if s := m.air.station(clientAt(header.IPv4(arp).SourceAddress())); s != nil && !m.air.AnswersARP {
+		m.air.down(s, arp, m.now)
+	} else {
+		m.fromLAN(arp)
+	}
+}
+
+func (m *Model) atStation(raw []byte) {
+	if isARP(raw) {
+		m.FromClient(raw, m.now)
+	} else {
+		m.toClient(raw)
+	}
+}
+
+func (m *Model) fromLAN(raw []byte) {
+	if isARP(raw) {
+		m.engine.Answered(netip.AddrFrom4(header.IPv4(raw).SourceAddress().As4()), m.now)
+	} else {
+		m.enter(track.Upload, raw)
+	}
+}
+
+// SetWiFi changes a client's Wi-Fi. Any goroutine may call it.
+func (m *Model) SetWiFi(client int, rate shaper.Rate) { m.air.station(client).rate.Store(int64(rate)) }
 
 // FromServer takes a packet from a far end.
 func (m *Model) FromServer(raw []byte, now shaper.Instant) {
@@ -92,15 +130,14 @@ func (m *Model) enter(d track.Direction, raw []byte) {
 }
 
 func (m *Model) leave(d track.Direction, raw []byte) {
-	to := header.IPv4(raw).DestinationAddress().As4()
-	client := int(to[3]) - firstClient
-	switch {
-	case to == neighbourAddr.As4():
+	to := header.IPv4(raw).DestinationAddress()
+	switch s := m.air.station(clientAt(to)); {
+	case to.As4() == neighbourAddr.As4():
 		m.toServer(raw)
 	case d == track.Upload:
 		m.up.put(raw, m.now)
-	case client >= 0 && client < len(m.wifi) && m.wifi[client] != nil:
-		m.wifi[client].put(raw, m.now)
+	case s != nil:
+		m.air.down(s, raw, m.now)
 	default:
 		m.toClient(raw)
 	}
@@ -119,10 +156,8 @@ func (m *Model) Turn(now shaper.Instant) shaper.Instant {
 	m.down.deliver(now, func(raw []byte) { m.enter(track.Download, raw) })
 	m.drain(track.Download)
 	due := shaper.Never
-	for _, air := range m.wifi {
-		if air != nil {
-			due = min(due, air.deliver(now, m.toClient))
-		}
+	if m.air != nil {
+		due = m.air.deliver(now)
 	}
 	m.drain(track.Upload)
 	return min(due, m.down.due(now), m.up.due(now), m.engine.Due(track.Download), m.engine.Due(track.Upload))
@@ -132,6 +167,9 @@ func (m *Model) drain(d track.Direction) {
 	for p := m.engine.Take(d, m.now); p != nil; p = m.engine.Take(d, m.now) {
 		m.leave(d, p.Data)
 		m.engine.Free(p)
+		if q, ok := m.engine.Question(); ok {
+			m.ask(q.Addr)
+		}
 	}
 }
 

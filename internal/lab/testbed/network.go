@@ -34,6 +34,7 @@ type Network struct {
 	Gateway, ISP, Servers *Namespace // the last two are one if there is no delay between them
 
 	down, up *wire
+	air      *air
 	vpn      bool
 	undo     []func()
 }
@@ -70,7 +71,7 @@ func (n *Network) build(spec *Spec, bareIP bool) (err error) {
 	} else {
 		err = n.Gateway.Cable("wan", n.ISP, "wan")
 	}
-	errs := []error{err, n.addClients()}
+	errs := []error{err, n.addClients(spec)}
 	serversOn := "lo"
 	if delayed {
 		serversOn = "line" // a browser makes no calls from the loopback
@@ -98,13 +99,17 @@ func join(ns *Namespace, name, gateway4, gateway6 string, prefixes ...string) er
 	return errors.Join(ns.Up(name, prefixes...), ns.Route(name, "0.0.0.0/0", gateway4), ns.Route(name, "::/0", gateway6))
 }
 
-func (n *Network) addClients() error {
+func (n *Network) addClients(spec *Spec) error {
 	var errs []error
 	var ports []string
+	if spec.hasWiFi() {
+		errs, ports = append(errs, n.addAccessPoint(spec)), append(ports, airPort)
+	}
 	for i, client := range n.Clients {
-		ports = append(ports, fmt.Sprint("port", i))
-		errs = append(errs, n.Gateway.Cable(ports[i], client, "eth0"),
-			join(client, "eth0", LAN4, LAN6, ClientAddr(i).String()+"/24", ClientAddr6(i).String()+"/64"))
+		if port := fmt.Sprint("port", i); spec.Client(i).WiFi == 0 {
+			errs, ports = append(errs, n.Gateway.Cable(port, client, "eth0")), append(ports, port)
+		}
+		errs = append(errs, join(client, "eth0", LAN4, LAN6, ClientAddr(i).String()+"/24", ClientAddr6(i).String()+"/64"))
 	}
 	return errors.Join(append(errs, n.Gateway.bridge("lan", ports...))...)
 }

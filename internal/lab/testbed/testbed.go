@@ -28,6 +28,7 @@ const (
 	Paper     System = "paper"   // confucius without the guard or the reserve
 	Zhuge     System = "zhuge"   // confucius, with Zhuge for the first client
 	Unpaced   System = "unpaced" // confucius without request pacing
+	NoWiFi    System = "nowifi"  // confucius without following Wi-Fi
 	PlainFQ   System = "plain"   // fq without request pacing
 	Auto      System = "auto"    // confucius with no rate given
 	None      System = "none"
@@ -37,7 +38,7 @@ const (
 )
 
 // Systems lists them all.
-var Systems = []System{"confucius", "confucius-classes", "fq", "fifo", Paper, Zhuge, Unpaced, PlainFQ, Auto, None, CAKE, FQCoDel, LinuxFIFO}
+var Systems = []System{"confucius", "confucius-classes", "fq", "fifo", Paper, Zhuge, Unpaced, NoWiFi, PlainFQ, Auto, None, CAKE, FQCoDel, LinuxFIFO}
 
 // Linux reports whether the system is a qdisc of the real kernel.
 func (s System) Linux() bool { return slices.Contains([]System{CAKE, FQCoDel, LinuxFIFO}, s) }
@@ -64,6 +65,8 @@ type Spec struct {
 	NoTimestamps bool              // in the clients' TCP, as on Windows
 	VPN          bool              // the first client's traffic is inside one UDP flow
 	Clients      []Client          // the first ones; there are at least Hosts
+	AccessPoint  AccessPoint       // of those that have Wi-Fi
+	MarkCalls    bool              // our config has mark_calls
 	Seed         uint64            // of the line's flaws
 	Neighbour    bool              // the WAN has a private subnet too, with a host on it
 	Local        bool              // our config has local = "private"
@@ -74,7 +77,11 @@ type Spec struct {
 // Client is how a device differs from a wired Linux one.
 type Client struct {
 	NoTimestamps bool
-	WiFi         shaper.Rate // of its download, beyond the gateway; 0 is no limit
+	WiFi         shaper.Rate // at which its packets cross the air, at first; 0 is a cable
+
+	// These need Wi-Fi.
+	Sleeps, Scans bool
+	StretchesACKs bool // as Windows does
 }
 
 // Client describes one of the clients.
@@ -102,7 +109,7 @@ func (s *Spec) Config() string {
 		scheduler, confucius["guard"], confucius["reserve"] = "confucius", "0s", "0%"
 	case Zhuge:
 		scheduler, extra = "confucius", fmt.Sprintf("[zhuge]\nhosts = ['%v']\ntwcc_extension = %d\n%s", ClientAddr(0), traffic.TWCCExtension, extra)
-	case Unpaced, Auto:
+	case Unpaced, NoWiFi, Auto:
 		scheduler = "confucius"
 	case PlainFQ:
 		scheduler = "fq"
@@ -122,6 +129,12 @@ func (s *Spec) Config() string {
 		if i == 0 && (s.System == Unpaced || s.System == PlainFQ) {
 			text.WriteString("pace_requests = false\n")
 		}
+		if i == 0 && (s.System == NoWiFi || scheduler == "fq" || scheduler == "fifo") { // those two stand for other routers
+			text.WriteString("follow_wifi = false\n")
+		}
+		if i == 0 && s.MarkCalls {
+			text.WriteString("mark_calls = true\n")
+		}
 	}
 	text.WriteString("[confucius]\n")
 	for _, key := range slices.Sorted(maps.Keys(confucius)) {
@@ -135,6 +148,7 @@ type Bed interface {
 	Path(client, server int) traffic.Path
 	SetRates(down, up shaper.Rate) error // of the system; 0 leaves one alone
 	SetISP(down, up shaper.Rate)
+	SetWiFi(client int, rate shaper.Rate)          // of one that has Wi-Fi
 	SetDetour(from netip.Addr, more time.Duration) // delays one server's packets, or with the zero address all; it replaces the last
 	Status() (status.Status, error)
 	Close()

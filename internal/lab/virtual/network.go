@@ -72,6 +72,9 @@ func (n *Network) Run(begin func(stop func())) error {
 // SetISP changes the line's rates.
 func (n *Network) SetISP(down, up shaper.Rate) { n.model.SetISP(down, up) }
 
+// SetWiFi changes a device's Wi-Fi.
+func (n *Network) SetWiFi(device int, rate shaper.Rate) { n.model.SetWiFi(device, rate) }
+
 // Verdict returns what the gateway says of itself.
 func (n *Network) Verdict() status.Verdict { return n.model.Status(n.now).Verdict }
 

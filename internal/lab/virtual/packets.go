@@ -69,6 +69,9 @@ func (p *post) close() {
 }
 
 func (p *post) deliver(packet []byte) {
+	if info := new(classify.Info); packet[1] != 0 && info.Parse(packet) {
+		info.Wash(packet) // a DSCP has changed the checksum
+	}
 	number := uint32(binary.BigEndian.Uint16(packet[idAt:]))<<16 | uint32(binary.BigEndian.Uint16(packet[checksumAt:]))
 	switch n := p.notes[number%maxNotes]; {
 	case n.number != number:

@@ -3,6 +3,7 @@
 package gauge
 
 import (
+	"fmt"
 	"time"
 
 	"confucius-gw/internal/observe/status"
@@ -16,12 +17,15 @@ const (
 	// Less than this in both directions is an idle line.
 	idleBelow = 100 * shaper.Kbit
 
-	// Calls count as delayed once they have met more than delayedFrom in so many readings in a row.
+	// Calls count as delayed once they have met more than delayedFrom in so many readings in a row. After more, one good reading does not end that.
 	delayedFrom     = 50 * time.Millisecond
 	delayedReadings = 3
 
 	// A loop that leaves packets unread for so long does not keep up. Both together are then near delayedFrom.
 	behindFrom = 20 * time.Millisecond
+
+	// A shorter wait is not worth naming the place of.
+	placedFrom = 10 * time.Millisecond
 
 	fullPacket shaper.Bytes = 1500
 )
@@ -53,7 +57,12 @@ func (g *Gauge) Read(s *status.Status) {
 		g.sides[i].read(d, elapsed)
 	}
 	g.read = now
-	if g.delayed++; g.verdict(s).CallDelayMS <= status.Millis(delayedFrom) {
+	switch {
+	case g.verdict(s).CallDelayMS > status.Millis(delayedFrom):
+		g.delayed = min(g.delayed+1, delayedReadings+1)
+	case g.delayed > delayedReadings:
+		g.delayed--
+	default:
 		g.delayed = 0
 	}
 }
@@ -77,6 +86,14 @@ func (g *Gauge) Describe(s *status.Status) {
 	}
 	s.Verdict = g.verdict(s)
 	v := &s.Verdict
+	for i := range s.Calls {
+		s.Calls[i].WaitsAt = placeOf(&s.Calls[i], v.ISPDelayMS)
+	}
+	for i := range s.Devices {
+		if sentence := s.Devices[i].WiFiLimit(); sentence != "" {
+			v.WiFi = append(v.WiFi, sentence)
+		}
+	}
 	switch {
 	case len(s.Problems) == 1:
 		v.State, v.Summary = status.HasProblem, "There is a problem."
@@ -88,6 +105,9 @@ func (g *Gauge) Describe(s *status.Status) {
 		v.State, v.Summary = status.Off, "Both directions are turned off."
 	case g.delayed >= delayedReadings:
 		v.State, v.Summary = status.Delayed, "Calls are being delayed."
+		if worst := worstCall(s); worst != nil && worst.WaitsAt == status.OnWiFi {
+			v.Summary = fmt.Sprintf("A call is being delayed on %s's Wi-Fi.", worst.Device)
+		}
 	case max(g.sides[0].rate, g.sides[1].rate) < idleBelow:
 		v.State, v.Summary = status.Idle, "All is well; the line is idle."
 	case v.Blind:
@@ -100,15 +120,44 @@ func (g *Gauge) Describe(s *status.Status) {
 // verdict adds up the delays of a round trip.
 func (g *Gauge) verdict(s *status.Status) status.Verdict {
 	down, up := &s.Download.Line, &s.Upload.Line
-	v := status.Verdict{GatewayDelayMS: status.Millis(g.sides[0].wait + g.sides[1].wait), ISPDelayMS: down.DelayMS + up.DelayMS}
-	for _, c := range s.Calls { // the mean would hide one that suffers
-		v.GatewayDelayMS = max(v.GatewayDelayMS, c.Download.DelayMS+c.Upload.DelayMS)
+	v := status.Verdict{GatewayDelayMS: status.Millis(g.sides[0].wait + g.sides[1].wait), ISPDelayMS: down.DelayMS + up.DelayMS, WiFi: []string{}}
+	if c := worstCall(s); c != nil { // the mean would hide one that suffers
+		v.GatewayDelayMS, v.WiFiDelayMS = max(v.GatewayDelayMS, waitHere(c)), c.WiFi.DelayMS
 	}
 	v.GatewayDelayMS += status.Millis(g.sides[0].unread + g.sides[1].unread)
 	if down.RoundTrip || up.RoundTrip { // it includes the other's
 		v.ISPDelayMS = max(down.DelayMS, up.DelayMS)
 	}
-	v.ISPSeen, v.CallDelayMS = down.Sampled || up.Sampled, v.GatewayDelayMS+v.ISPDelayMS
+	v.ISPSeen, v.CallDelayMS = down.Sampled || up.Sampled, v.GatewayDelayMS+v.WiFiDelayMS+v.ISPDelayMS
 	v.Blind = down.Busy && !down.Sampled || up.Busy && !up.Sampled
 	return v
+}
+
+func waitHere(c *status.Call) float64 { return c.Download.DelayMS + c.Upload.DelayMS }
+
+// worstCall returns the one that waits longest, or nil.
+func worstCall(s *status.Status) (worst *status.Call) {
+	for i := range s.Calls {
+		if c := &s.Calls[i]; worst == nil || waitHere(c)+c.WiFi.DelayMS > waitHere(worst)+worst.WiFi.DelayMS {
+			worst = c
+		}
+	}
+	return worst
+}
+
+// placeOf says where a call waits most. While its Wi-Fi is the limit, its download waits here only for that.
+func placeOf(c *status.Call, ispMS float64) status.Place {
+	here, wifi := waitHere(c), c.WiFi.DelayMS
+	if c.WiFi.Limits {
+		here, wifi = c.Upload.DelayMS, wifi+c.Download.DelayMS
+	}
+	switch most := max(here, wifi, ispMS); {
+	case most < status.Millis(placedFrom):
+		return status.Nowhere
+	case most == wifi:
+		return status.OnWiFi
+	case most == here:
+		return status.InGateway
+	}
+	return status.AtISP
 }

@@ -51,6 +51,8 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	s.with("interface", now.Interface).with("version", now.Version).gauge("info", "Always 1.", 1)
 	s.gauge("shaping", "1 while the interface is being shaped.", truth(now.Health() == nil))
 	s.gauge("call_delay_seconds", "What queues would add to a call's round trip.", now.Verdict.CallDelayMS/1000)
+	s.gauge("call_wifi_delay_seconds", "The part of that which is on Wi-Fi.", now.Verdict.WiFiDelayMS/1000)
+	s.gauge("wifi_limited_devices", "Devices whose Wi-Fi is what limits them.", float64(len(now.Verdict.WiFi)))
 	s.gauge("calls", "Calls and games under way.", float64(len(now.Calls)))
 	for _, p := range now.Problems {
 		s.with("id", string(p.ID)).gauge("problem", "1 for each problem that status lists.", 1)

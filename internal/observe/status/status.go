@@ -49,12 +49,13 @@ const (
 	LocalHeld       ProblemID = "local-held"        // traffic that may not cross the line is held to its rate
 	UnreadLeases    ProblemID = "unread-leases"     // a lease file cannot be read
 	VPNHidesDevices ProblemID = "vpn-hides-devices" // a VPN client runs on this machine
+	WiFiTCPOnly     ProblemID = "wifi-tcp-only"     // the gateway may not send ARP
 )
 
 // Note adds a problem or a hint to its list.
 func (s *Status) Note(p Problem) {
 	switch p.ID {
-	case LocalHeld, UnreadLeases, VPNHidesDevices:
+	case LocalHeld, UnreadLeases, VPNHidesDevices, WiFiTCPOnly:
 		s.Hints = append(s.Hints, p)
 	default:
 		s.Problems = append(s.Problems, p)
@@ -167,6 +168,22 @@ type Device struct {
 	Download  Usage    `json:"download"`
 	Upload    Usage    `json:"upload"`
 	SentBytes uint64   `json:"sent_bytes"`
+	WiFi      WiFi     `json:"wifi"`
+}
+
+// WiFi is the hop between the gateway and a device, over the last second. It may as well be powerline or a mesh.
+type WiFi struct {
+	RateBPS int64   `json:"rate_bps"` // 0 unless it has been found slower than the line
+	Limits  bool    `json:"limits"`   // it is what limits the device now
+	DelayMS float64 `json:"delay_ms"` // in its queue
+}
+
+// WiFiLimit says that the device's Wi-Fi is the limit, or is empty.
+func (d *Device) WiFiLimit() string {
+	if !d.WiFi.Limits {
+		return ""
+	}
+	return fmt.Sprintf("%s's Wi-Fi is the limit, at %s Mbit/s.", d.Name, Mbits(d.WiFi.RateBPS))
 }
 
 // Label is how people know the host.

@@ -40,6 +40,9 @@ func (s *Status) WriteSummary(out io.Writer) error {
 	if s.Shaping {
 		fmt.Fprintf(w, "Download:\t%s\nUpload:\t%s\n%s\n", s.Download.load(), s.Upload.load(), s.Verdict.delay())
 	}
+	for _, sentence := range s.Verdict.WiFi {
+		fmt.Fprintln(w, sentence)
+	}
 	for _, p := range s.Problems {
 		fmt.Fprintf(w, "\nProblem (%s): %s.\nRemedy: %s.\n", p.ID, p.Message, p.Remedy)
 	}
@@ -47,11 +50,11 @@ func (s *Status) WriteSummary(out io.Writer) error {
 		fmt.Fprintf(w, "\nHint (%s): %s.\nRemedy: %s.\n", p.ID, p.Message, p.Remedy)
 	}
 	if len(s.Calls) > 0 {
-		fmt.Fprintln(w, "\nCall or game\tdown Mbit/s\tup Mbit/s\twaits here\tloss\tprotected")
+		fmt.Fprintln(w, "\nCall or game\tdown Mbit/s\tup Mbit/s\twaits here\ton Wi-Fi\tloss\tprotected")
 	}
 	for _, c := range s.Calls[:min(len(s.Calls), shownRows)] {
-		fmt.Fprintf(w, "%s\t%s\t%s\t%.0f ms\t%.1f%%\t%d×\n", cmp.Or(c.Device, c.Flow), Mbits(c.Download.NowBPS), Mbits(c.Upload.NowBPS),
-			c.Download.DelayMS+c.Upload.DelayMS, max(c.Download.LossPercent, c.Upload.LossPercent), c.Protected)
+		fmt.Fprintf(w, "%s\t%s\t%s\t%.0f ms\t%.0f ms\t%.1f%%\t%d×\n", cmp.Or(c.Device, c.Flow), Mbits(c.Download.NowBPS), Mbits(c.Upload.NowBPS),
+			c.Download.DelayMS+c.Upload.DelayMS, c.WiFi.DelayMS, max(c.Download.LossPercent, c.Upload.LossPercent), c.Protected)
 	}
 	if len(s.Devices) > 0 {
 		fmt.Fprintln(w, "\nDevice\tdown Mbit/s\tup Mbit/s\tin all")
@@ -83,11 +86,18 @@ func (d *Direction) load() string {
 	return fmt.Sprintf("%s of %s Mbit/s", now, Mbits(d.RateBPS))
 }
 
+// shownWiFiMS is more than a cable seems to have.
+const shownWiFiMS = 2
+
 func (v *Verdict) delay() string {
-	if !v.ISPSeen {
-		return fmt.Sprintf("A call would wait %.0f ms in the gateway. The ISP's queue cannot be seen in the present traffic.", v.GatewayDelayMS)
+	var wifi string
+	if v.WiFiDelayMS >= shownWiFiMS {
+		wifi = fmt.Sprintf(", %.0f on Wi-Fi", v.WiFiDelayMS)
 	}
-	return fmt.Sprintf("A call would wait %.0f ms in queues: %.0f in the gateway and %.0f at the ISP.", v.CallDelayMS, v.GatewayDelayMS, v.ISPDelayMS)
+	if !v.ISPSeen {
+		return fmt.Sprintf("A call would wait %.0f ms in the gateway%s. The ISP's queue cannot be seen in the present traffic.", v.GatewayDelayMS, wifi)
+	}
+	return fmt.Sprintf("A call would wait %.0f ms in queues: %.0f in the gateway%s and %.0f at the ISP.", v.CallDelayMS, v.GatewayDelayMS, wifi, v.ISPDelayMS)
 }
 
 // Rates gives both rates as they would be set.

@@ -9,11 +9,15 @@ type Verdict struct {
 	State   State  `json:"state"`
 	Summary string `json:"summary"`
 
-	// What queues add to a call's round trip, and its two parts. The ISP's is 0 unless it is seen.
+	// What queues add to a call's round trip, and its three parts. The ISP's is 0 unless it is seen.
 	CallDelayMS    float64 `json:"call_delay_ms"`
 	GatewayDelayMS float64 `json:"gateway_delay_ms"`
 	ISPDelayMS     float64 `json:"isp_delay_ms"`
+	WiFiDelayMS    float64 `json:"wifi_delay_ms"` // of the call that waits longest
 	ISPSeen        bool    `json:"isp_seen"`
+
+	// WiFi has a sentence for each device whose Wi-Fi is what limits it now.
+	WiFi []string `json:"wifi"`
 
 	// Blind says that a transfer could be filling the ISP's queue unseen. The state then speaks only of the gateway's.
 	Blind bool `json:"blind"`
@@ -46,7 +50,20 @@ type Call struct {
 	Download   CallWay `json:"download"`
 	Upload     CallWay `json:"upload"`
 	Protected  int     `json:"protected"` // spells in which it went ahead of a queue of other traffic
+	WiFi       WiFi    `json:"wifi"`      // its device's
+	WaitsAt    Place   `json:"waits_at"`  // mostly
 }
+
+// Place is where a call waits.
+type Place string
+
+// The places.
+const (
+	Nowhere   Place = "" // to speak of
+	AtISP     Place = "isp"
+	InGateway Place = "gateway"
+	OnWiFi    Place = "wifi"
+)
 
 // CallWay is one direction of a Call.
 type CallWay struct {

@@ -12,6 +12,7 @@ type Queue struct {
 	Bytes      shaper.Bytes
 	Since      shaper.Instant // when its first packet arrived
 	Fair, Link shaper.Rate    // the least and the most that it can be drained at
+	Beyond     time.Duration  // the wait in the queue after it, on the device's Wi-Fi
 }
 
 const window = 40 * time.Millisecond

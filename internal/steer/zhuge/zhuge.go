@@ -56,7 +56,7 @@ func New() *Helper {
 // SetExtension names the RTP header extension with the transport-wide sequence number; 0 is none.
 func (h *Helper) SetExtension(id uint8) { h.extension = id }
 
-// Foretell notes in a download packet when it will leave the queue that it is about to join.
+// Foretell notes in a download packet when it will have left the queue that it is about to join, and that of its device's Wi-Fi.
 func (h *Helper) Foretell(p *sched.Packet, q Queue, now shaper.Instant) {
 	if p.Info.Payload == 0 {
 		return
@@ -68,7 +68,7 @@ func (h *Helper) Foretell(p *sched.Packet, q Queue, now shaper.Instant) {
 	if f.sniff(p); f.sealed {
 		return
 	}
-	delay := f.teller.predict(q, p.Wire, now)
+	delay := f.teller.predict(q, p.Wire, now) + q.Beyond
 	p.Foretold = now.Add(delay)
 	if !f.isMedia(p) {
 		f.delays.foretold(delay, p.Wire, q.Fair, now)
@@ -81,16 +81,17 @@ func (h *Helper) Foretell(p *sched.Packet, q Queue, now shaper.Instant) {
 	}
 }
 
-// Departed is called when a packet with a forecast leaves.
-func (h *Helper) Departed(p *sched.Packet, now shaper.Instant) {
+// Departed is called when a packet with a forecast leaves, with the wait that it has yet to meet.
+func (h *Helper) Departed(p *sched.Packet, beyond time.Duration, now shaper.Instant) {
+	through := now.Add(beyond)
 	// Most packets find no queue, and foretelling that is no feat.
-	if wait := now.Sub(p.Arrived); max(wait, p.Foretold.Sub(p.Arrived)) >= 5*time.Millisecond {
-		h.errors.add(now.Sub(p.Foretold).Abs())
+	if wait := through.Sub(p.Arrived); max(wait, p.Foretold.Sub(p.Arrived)) >= 5*time.Millisecond {
+		h.errors.add(through.Sub(p.Foretold).Abs())
 		h.waits.add(wait)
 	}
 	if f := h.flows.Of(p.Conn); f != nil {
 		f.teller.departed(p, now)
-		h.settle(f, p, now)
+		h.settle(f, p, through)
 	}
 }
 

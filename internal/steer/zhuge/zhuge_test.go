@@ -155,7 +155,7 @@ func call(t *testing.T) (*Helper, []byte) {
 	h.SetExtension(5)
 	first := packet(media(65535), start)
 	h.Foretell(first, Queue{}, start)
-	h.Departed(first, start)
+	h.Departed(first, 0, start)
 	client := twcc.NewRecorder(9)
 	client.Record(7, 65535, 5_000_000)
 	return h, compound(t, client.BuildFeedbackPacket()...)
@@ -221,7 +221,7 @@ func TestACallThatHasPausedIsStillReportedOn(t *testing.T) {
 	p := packet(media(0), start)
 	p.Conn.Role = track.Unknown
 	h.Foretell(p, Queue{}, start)
-	if h.Departed(p, start); len(h.Reports(h.Due())) != 1 {
+	if h.Departed(p, 0, start); len(h.Reports(h.Due())) != 1 {
 		t.Error("its first packet is not reported, though the client's reports are taken out")
 	}
 }

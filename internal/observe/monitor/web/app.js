@@ -1,6 +1,7 @@
 import { Graphs } from "./graphs.js";
 
-const shownFlows = 12;
+const shownFlows = 12, shownWiFiMS = 2;
+const places = { isp: "waits most at the ISP", gateway: "waits most here", wifi: "waits most on its Wi-Fi" };
 const $ = selector => document.querySelector(selector);
 
 // Strings become text nodes, never markup: names come from the config and the network.
@@ -21,6 +22,7 @@ const named = (name, detail) => [element("bdi", name), element("small", detail)]
 const bothWays = (of, show) => [element("div", `↓ ${show(of.download)}`), element("div", `↑ ${show(of.upload)}`)];
 const rates = of => bothWays(of, way => mbits(way.now_bps));
 const waits = of => bothWays(of, way => ms(way.delay_ms));
+const onWiFi = ({ wifi }) => element("small", wifi.rate_bps ? `Wi-Fi of ${mbits(wifi.rate_bps)} Mbit/s, with ${ms(wifi.delay_ms)} of queue` : "");
 
 function fill(section, rows) {
   section.querySelector("tbody").replaceChildren(...rows.map(cells => element("tr", ...cells.map(cell => element("td", ...[cell].flat())))));
@@ -44,19 +46,20 @@ function showVerdict(s) {
   document.body.dataset.state = v.state;
   $("#state").textContent = `is ${shaping ? "" : "not "}shaping ${s.interface}`;
   $("#summary").textContent = v.summary;
+  $("#wifi").textContent = v.wifi.join(" ");
   const note = kind => p => element("p", element("strong", `${kind}: ${p.message}.`), ` Remedy: ${p.remedy}.`);
   $("#problems").replaceChildren(...s.problems.map(note("Problem")), ...s.hints.map(note("Hint")));
   const known = v.isp_seen && !v.blind;
   document.body.classList.toggle("blind", v.blind);
   figure($("#delay"), known ? Math.round(v.call_delay_ms) : `${Math.round(v.call_delay_ms)} + ?`, "ms in queues");
-  $("#delay .dim").textContent = `${ms(v.gateway_delay_ms)} here, ${known ? `${ms(v.isp_delay_ms)} at the ISP` : "and the ISP's is not seen now"}`;
+  $("#delay .dim").textContent = `${ms(v.gateway_delay_ms)} here, ${v.wifi_delay_ms >= shownWiFiMS ? `${ms(v.wifi_delay_ms)} on Wi-Fi, ` : ""}${known ? `${ms(v.isp_delay_ms)} at the ISP` : "and the ISP's is not seen now"}`;
   showLoad($("#download"), s.download);
   showLoad($("#upload"), s.upload);
 }
 
 function showLists(s) {
-  fill($("#calls"), s.calls.map(c => [named(c.device || "…", c.flow), rates(c), waits(c), bothWays(c, way => `${way.loss_percent.toFixed(1)}%`), `${c.protected}×`]));
-  fill($("#devices"), s.devices.map(d => [named(d.name, d.addresses.filter(a => a !== d.name).join(" ")), rates(d), waits(d), size(d.sent_bytes)]));
+  fill($("#calls"), s.calls.map(c => [[...named(c.device || "…", c.flow), element("small", places[c.waits_at] ?? ""), onWiFi(c)], rates(c), waits(c), bothWays(c, way => `${way.loss_percent.toFixed(1)}%`), `${c.protected}×`]));
+  fill($("#devices"), s.devices.map(d => [[...named(d.name, d.addresses.filter(a => a !== d.name).join(" ")), onWiFi(d)], rates(d), waits(d), size(d.sent_bytes)]));
   const flows = [...s.download.flows.map(f => ["↓", f]), ...s.upload.flows.map(f => ["↑", f])].sort(([, a], [, b]) => b.sent_bytes - a.sent_bytes);
   fill($("#flows"), flows.slice(0, shownFlows).map(([arrow, f]) => [named(`${arrow} ${f.host || "…"}`, f.lan_flow), f.state, f.weight.toFixed(2), size(f.sent_bytes)]));
 }
