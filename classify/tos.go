@@ -50,6 +50,14 @@ func (i *Info) setTOS(raw []byte, tos uint8) {
 	rewrite4(raw, 0, uint16(raw[0])<<8|uint16(tos))
 }
 
+// TTL returns the packet's TTL or hop limit.
+func (i *Info) TTL(raw []byte) int {
+	if i.Version == 6 {
+		return int(raw[7])
+	}
+	return int(raw[8])
+}
+
 // AddHop raises an IP packet's TTL or hop limit by one, whether or not the rest of it is sound.
 func AddHop(raw []byte) {
 	switch {

@@ -76,7 +76,7 @@ func TestExampleIsTheDefaultAndItsCommentsAreValid(t *testing.T) {
 		t.Fatal(err)
 	}
 	want := Default()
-	want.Local = private
+	want.Local, want.ProbeAtFixedRates = private, true
 	if c := mustRead(t, string(raw)); !reflect.DeepEqual(c, want) {
 		t.Errorf("the example is not the default:\n%s", c.TOML())
 	}

@@ -13,20 +13,21 @@ import (
 
 // Config is everything that a gateway can be told.
 type Config struct {
-	Interface        string // empty for the one with the default route
-	Offload          bool
-	Local            []netip.Prefix // far ends that do not cross the line, and are not shaped
-	Download, Upload Direction
-	PaceRequests     bool // delay the upload packets that ask for more than the download can bring
-	FollowWiFi       bool // keep the queue of each device's own slow hop short
-	MarkCalls        bool // give calls DSCP 34 towards the LAN
-	Zhuge            Zhuge
-	Probes           []string // host:port, for rate "auto"
-	ProbeISP         bool     // "auto" may probe the ISP's first hops
-	Listen           string   // the monitor's address; empty for none
-	Monitor          Monitor
-	Devices          []Device
-	Rules            []classify.Rule
+	Interface         string // empty for the one with the default route
+	Offload           bool
+	Local             []netip.Prefix // far ends that do not cross the line, and are not shaped
+	Download, Upload  Direction
+	PaceRequests      bool // delay the upload packets that ask for more than the download can bring
+	FollowWiFi        bool // keep the queue of each device's own slow hop short
+	MarkCalls         bool // give calls DSCP 34 towards the LAN
+	Zhuge             Zhuge
+	Probes            []string // host:port, for rate "auto"
+	ProbeISP          bool     // "auto" may probe the ISP's first hops
+	ProbeAtFixedRates bool     // and so may fixed rates, since the file asks for it in so many words
+	Listen            string   // the monitor's address; empty for none
+	Monitor           Monitor
+	Devices           []Device
+	Rules             []classify.Rule
 
 	// Warnings tells of settings that were accepted but may not do what their author meant.
 	Warnings []string

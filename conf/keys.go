@@ -23,6 +23,8 @@ type key struct {
 	set  func(values []string) error
 	show func() string // as TOML; nil for a shorthand that resolves into other keys
 
+	implied bool // its value holds only in part, and would mean more if it were written
+
 	// doubt, if set, says how a value was read that may have been meant otherwise.
 	doubt func(value string) string
 }
@@ -218,7 +220,7 @@ func (c *Config) sections() []section {
 			addresses("hosts", &c.Zhuge.Hosts),
 			scalar("twcc_extension", &c.Zhuge.TWCCExtension, func(text string) (uint8, error) { return parseInt[uint8](text, 0, 255) }, number),
 		}},
-		{"auto", []key{several("probes", &c.Probes, parseHostPort, strings.TrimSpace), flag("probe_isp", &c.ProbeISP)}},
+		{"auto", []key{several("probes", &c.Probes, parseHostPort, strings.TrimSpace), c.probeKey()}},
 		{"monitor", []key{
 			scalar("listen", &c.Listen, parseListen, quote),
 			several("names", &c.Monitor.Names, parseHostName, strings.TrimSpace),
@@ -226,6 +228,16 @@ func (c *Config) sections() []section {
 			several("leases", &c.Monitor.Leases, parseFilePattern, strings.TrimSpace),
 		}},
 	}
+}
+
+// probeKey means more if it is written than if it is left out, so its default is printed as a comment.
+func (c *Config) probeKey() key {
+	k := scalar("probe_isp", &c.ProbeISP, func(text string) (_ bool, err error) {
+		c.ProbeAtFixedRates, err = parseBool(text)
+		return c.ProbeAtFixedRates, err
+	}, strconv.FormatBool)
+	k.implied = c.ProbeISP && !c.ProbeAtFixedRates
+	return k
 }
 
 func (d *Device) keys() []key {
@@ -257,6 +269,9 @@ func (c *Config) TOML() string {
 	write := func(header string, keys []key) {
 		out.WriteString(header)
 		for _, k := range keys {
+			if k.implied {
+				out.WriteString("# ")
+			}
 			if k.show != nil {
 				fmt.Fprintf(&out, "%s = %s\n", k.name, k.show())
 			}

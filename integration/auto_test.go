@@ -113,3 +113,34 @@ func TestProbesGoOnlyWhereTheConfigSays(t *testing.T) {
 	h.reload("[auto]\nprobes = ['198.51.100.1:443']", "msg=reloaded")
 	h.await("samples", func(s *status.Status) bool { return !strings.Contains(s.Download.Auto.State, "holding") })
 }
+
+// probesSeen counts the probes that reach a namespace.
+func (h *home) probesSeen(ns *testbed.Namespace) func() (n int) {
+	h.sh(ns, "nft -f - <<'END'\ntable ip seen { chain in { type filter hook prerouting priority 0; udp dport 33436-33438 counter; }; }\nEND")
+	return func() (n int) {
+		_, err := fmt.Sscan(h.sh(ns, `nft list table ip seen | sed -n 's/.*counter packets \([0-9]*\).*/\1/p'`), &n)
+		must(h.t, err)
+		return n
+	}
+}
+
+func TestAProbeWhoseTTLIsRewrittenDoesNotLeave(t *testing.T) {
+	h := bloatedHome(t, testbed.Spec{NoTimestamps: true, Routers: testbed.Answering})
+	h.sh(h.Gateway, "nft -f - <<'END'\ntable ip tether { chain out { type filter hook postrouting priority 300; oifname wan ip ttl set 65; }; }\nEND")
+	seen := h.probesSeen(h.ISP)
+	h.start("")
+	_, err := h.Path(0, 0).Download(t.Context())
+	must(t, err)
+	must(t, h.gateway.Await("gives no delay samples"))
+	if n := seen(); n != 0 {
+		t.Errorf("%d probes have left", n)
+	}
+}
+
+func TestAFixedRateIsProbedIfTheConfigSaysSo(t *testing.T) {
+	h := bloatedHome(t, testbed.Spec{NoTimestamps: true, Routers: testbed.Answering})
+	h.start("[download]\nrate = '40Mbit'\n[upload]\nrate = '40Mbit'\n[auto]\nprobe_isp = true")
+	_, err := h.Path(0, 0).Download(t.Context())
+	must(t, err)
+	must(t, h.gateway.Await("problem=rate-too-high"))
+}

@@ -13,6 +13,7 @@ import (
 	"confucius-gw/conf"
 	"confucius-gw/internal/lab/testbed"
 	"confucius-gw/internal/lab/traffic"
+	"confucius-gw/internal/line/search"
 	"confucius-gw/internal/observe/status"
 	"confucius-gw/shaper"
 )
@@ -86,8 +87,8 @@ func TestTheVerdictOnTheWrongInterface(t *testing.T) {
 }
 
 // tune runs the command and a speed test whenever it asks for one. It returns the config that it prints.
-func (h *home) tune() (cfg conf.Config, output string) {
-	tune := h.launch(h.Gateway, "exec $GW tune")
+func (h *home) tune(flags ...string) (cfg conf.Config, output string) {
+	tune := h.launch(h.Gateway, "exec $GW tune "+strings.Join(flags, " "))
 	for tests := 0; !strings.Contains(tune.Log(), "[upload]"); tests++ {
 		eventually(h.t, func() error {
 			if log := tune.Log(); strings.Count(log, "speed test") <= tests && !strings.Contains(log, "[upload]") {
@@ -96,7 +97,7 @@ func (h *home) tune() (cfg conf.Config, output string) {
 			return nil
 		})
 		for _, upward := range []bool{false, true} {
-			if !strings.Contains(tune.Log(), "Put this") {
+			if !strings.Contains(tune.Log(), "[download]") {
 				load, stop := context.WithTimeout(h.t.Context(), 7*time.Second)
 				h.speedTest(load, upward)
 				<-load.Done()
@@ -143,6 +144,21 @@ func TestTuneFindsTheRatesWithoutARunningGateway(t *testing.T) {
 	if wantText(t, output, "a call would wait"); h.leftovers() != "" {
 		t.Error("its own gateway was left behind")
 	}
+	h.startAs("exec $GW", "auto remembers a capacity")
+	h.await("auto to start from what was measured", func(s *status.Status) bool {
+		return search.Same(shaper.Rate(s.Download.RateBPS), cfg.Download.Speed.Rate) && search.Same(shaper.Rate(s.Upload.RateBPS), cfg.Upload.Speed.Rate)
+	})
+}
+
+func TestTuneSavesTheRatesAndPutsThemInForce(t *testing.T) {
+	h := tunedHome(t, 1)
+	h.start("# Ours\n[download]\nrate = 'auto' # for now\n")
+	cfg, _ := h.tune("-save", "-c", h.config)
+	down, up := cfg.Download.Speed.Rate, cfg.Upload.Speed.Rate
+	wantText(t, h.sh(h.Gateway, "cat $CONFIG"), fmt.Sprintf("# Ours\n[download]\nrate = \"%v\" # for now\n\n[upload]\nrate = \"%v\"\n", down, up))
+	h.await("the saved rates", func(s *status.Status) bool {
+		return s.Download.Mode == "fixed" && s.Download.RateBPS == int64(down) && s.Upload.RateBPS == int64(up)
+	})
 }
 
 func TestTuneRestoresTheRatesHoweverItEnds(t *testing.T) {

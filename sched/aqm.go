@@ -107,16 +107,16 @@ func (a *aqm) judge(f *flow, p *Packet, bulkFlows int, now shaper.Instant) verdi
 	}
 	s, sojourn := &f.signals, now.Sub(p.queued)
 	late := sojourn > a.threshold(f, bulkFlows)
+	inTunnel := a.onward && f.sender.conn.IsOpaque()
 	if late && !p.Info.ECNCapable() {
 		patient := f.activity.watched && sojourn < patientIntervals*a.params.interval
 		// With a small window, TCP needs a couple of packets queued to keep its share after a loss.
 		late = f.bytes >= 2*p.Wire && (!patient || !a.spares(f, p, now))
-		if late && patient && !f.sender.wasStream && s.awaitsAnswer(p) {
+		if late && patient && !f.sender.wasStream && !inTunnel && s.awaitsAnswer(p) {
 			return pass
 		}
 	}
-	inTunnel := late && a.onward && f.sender.conn.IsOpaque()
-	if inTunnel && !p.fillsTunnel() && f.head != nil && f.head.fillsTunnel() {
+	if late && inTunnel && !p.fillsTunnel() && f.head != nil && f.head.fillsTunnel() {
 		return pass // it may be a game's, and the signal can as well fall on the download behind it
 	}
 	v := pass
@@ -124,7 +124,7 @@ func (a *aqm) judge(f *flow, p *Packet, bulkFlows int, now shaper.Instant) verdi
 		s.last, v = now, signalled
 	}
 	// Wi-Fi can fall tenfold at once. CoDel would take seconds to bring down the downloads in a tunnel, with a call waiting behind them.
-	stale := inTunnel && p.fillsTunnel() && sojourn > a.params.interval/2
+	stale := late && inTunnel && p.fillsTunnel() && sojourn > a.params.interval/2
 	if stale || p.Info.L4S() && a.l4sLate(f, sojourn) {
 		v = signalled
 	}

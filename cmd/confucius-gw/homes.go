@@ -32,6 +32,7 @@ func runHomes(ctx context.Context, args []string) (err error) {
 	f.StringVar((*string)(&s.System), "system", "confucius", "the `SYSTEM` to judge: confucius at the right rates, auto with no settings, or another of the lab's")
 	f.IntVar(&s.Parallel, "parallel", 0, "homes at a time: by default one for each core, or one with -kernel")
 	f.IntVar(&s.Tries, "tries", 5, "runs of a home that breaks a rule, which is then judged by its medians")
+	f.BoolVar(&s.Cold, "cold", false, "with -system auto, leave out the speed test before each home")
 	asJSON := f.Bool("json", false, "print JSON")
 	if _, err := f.parse(args); err != nil {
 		return err

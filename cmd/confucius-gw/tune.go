@@ -1,8 +1,10 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"os"
 	"slices"
@@ -18,35 +20,58 @@ import (
 
 func runTune(ctx context.Context, args []string) error {
 	f := newFlags("confucius-gw tune: watch a speed test that you run, and print the rates for gw.toml. The running rates are restored however it ends.")
-	wan := f.String("i", "", "the WAN's `IFACE`, if several gateways are running or none")
+	from := &source{down: "unlimited", up: "unlimited"}
+	wan := &from.wan
+	f.StringVar(wan, "i", "", "the WAN's `IFACE`, if several gateways are running or none")
+	f.StringVar(&from.path, "c", "", "the config `FILE`; by default the installed one")
+	save := f.Bool("save", false, "write the rates into the config, and have a running gateway read it again")
 	if _, err := f.parse(args); err != nil {
 		return err
 	}
-	if running := control.Running(); len(running) == 0 || *wan != "" && !slices.Contains(running, control.OwnName(*wan)) {
-		stop, err := lendGateway(ctx, *wan)
+	if from.orInstalled(); *save && from.path == "" {
+		return usageError{errors.New("-save needs a config, and there is none in " + installed + "; name one with -c")}
+	}
+	running := control.Running()
+	lends := len(running) == 0 || *wan != "" && !slices.Contains(running, control.OwnName(*wan))
+	if _, err := from.load(); err != nil && *save { // better now than after the tests
+		return err
+	}
+	if lends {
+		stop, err := lendGateway(ctx, from)
 		if err != nil {
 			return err
 		}
 		defer stop()
 	}
 	defer control.EndTrial(*wan)
-	err := tune.Run(ctx, func(ctx context.Context, rates [2]shaper.Rate) (status.Status, error) {
+	heading := fmt.Sprintf("Put this in %s, in place of the rates that it has, and run `sudo confucius-gw reload`:", cmp.Or(from.path, "gw.toml"))
+	if *save {
+		heading = fmt.Sprintf("These rates go into %s:", from.path)
+	}
+	rates, err := tune.Run(ctx, func(ctx context.Context, rates [2]shaper.Rate) (status.Status, error) {
 		select {
 		case <-ctx.Done():
 			return status.Status{}, ctx.Err()
 		case <-time.After(tune.PollEvery):
 			return control.Try(*wan, rates)
 		}
-	}, os.Stdout)
+	}, heading, os.Stdout)
 	if ctx.Err() != nil {
 		return errors.New("interrupted; the rates are as they were")
 	}
+	if err != nil || !*save {
+		return err
+	}
+	if err := conf.SaveRates(from.path, rates[0], rates[1]); err != nil || lends {
+		return err
+	}
+	_, err = control.Reload(*wan)
 	return err
 }
 
 // lendGateway runs one in this process, with the installed config's overhead.
-func lendGateway(ctx context.Context, wan string) (stop func(), err error) {
-	cfg, err := (&source{wan: wan, down: "unlimited", up: "unlimited"}).orInstalled().load()
+func lendGateway(ctx context.Context, from *source) (stop func(), err error) {
+	cfg, err := from.load()
 	if err != nil {
 		return nil, err
 	}

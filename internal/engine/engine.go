@@ -77,6 +77,10 @@ func (e *Engine) Offer(d track.Direction, in *frame.Packet, now shaper.Instant) 
 	p.Envelope, p.Verified = in.Envelope, in.Verified
 	s.offered += shaper.Bytes(len(in.Data))
 	t, answers := e.admit(d, p, now)
+	if d == track.Upload && e.line.Meter.IsStray(p) {
+		e.Free(p)
+		return
+	}
 	if d == track.Upload {
 		e.fromDevice(p, now)
 		e.enterGate(p, t.Helped, now)

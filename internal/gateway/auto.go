@@ -1,6 +1,7 @@
 package gateway
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"math"
@@ -40,8 +41,9 @@ type follower struct {
 	blind  int            // ticks in a row without samples; it stays at blindTicks, so the warning comes once
 	logged [2]shaper.Rate // the capacities last logged
 
-	wan      string // the line that auto is following, or none
-	known    string // the line that memory is of
+	wan      string         // the line that auto is following, or none
+	tuned    [2]shaper.Rate // as last noted
+	known    string         // the line that memory is of
 	memory   *search.Memory
 	unstored bool // the log has said that the memory cannot be written
 }
@@ -52,6 +54,10 @@ func (f *follower) tick(ctx context.Context, g *Gateway) time.Duration {
 	wan, auto, hosts := state.wan, search.Wanted(state.cfg), state.cfg.Probes
 	if state.detour == nil {
 		return idleTick
+	}
+	if state.tuned != f.tuned {
+		f.tuned = state.tuned
+		f.noteTuned(wan)
 	}
 	var remembered [2]shaper.Rate
 	fresh := auto && wan != f.wan
@@ -118,6 +124,16 @@ func (f *follower) recall(wan string) [2]shaper.Rate {
 		}
 	}
 	return capacities
+}
+
+// noteTuned keeps what tune has measured, for auto to start from.
+func (f *follower) noteTuned(wan string) {
+	capacities := f.recall(wan)
+	for d, rate := range f.tuned {
+		capacities[d] = cmp.Or(search.CapacityFor(d, rate), capacities[d])
+	}
+	f.stored(f.memory.Note(capacities, time.Now()))
+	f.wan = ""
 }
 
 func (f *follower) flush() {

@@ -42,7 +42,8 @@ type Gateway struct {
 
 // current is what the gateway's goroutines tell each other. Its slices are replaced, never changed.
 type current struct {
-	cfg      *conf.Config // in force
+	cfg      *conf.Config   // in force
+	tuned    [2]shaper.Rate // the rates that tune has last tried
 	wan      string
 	detour   attachment       // nil while there is none
 	problems []status.Problem // and hints

@@ -124,6 +124,9 @@ func (g *Gateway) apply() {
 	})
 	g.mu.Lock()
 	g.cfg = &cfg
+	if trial != nil {
+		g.tuned = [2]shaper.Rate{trial.speeds[0].Rate, trial.speeds[1].Rate}
+	}
 	g.mu.Unlock()
 	for d, l := range g.loops {
 		l.do(func(now shaper.Instant) {

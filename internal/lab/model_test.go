@@ -142,11 +142,16 @@ func (s *modelUDP) ReadFrom(b []byte) (int, net.Addr, error) {
 	return copy(b, d.payload), net.UDPAddrFromAddrPort(d.from), nil
 }
 
+// SetReadDeadline ends all reading, which is what quic-go calls it for.
+func (s *modelUDP) SetReadDeadline(time.Time) error { return s.Close() }
+
 func (s *modelUDP) Close() error {
 	s.machine.mu.Lock()
 	defer s.machine.mu.Unlock()
-	delete(s.machine.sockets, s.flow.Src)
-	close(s.inbox)
+	if s.machine.sockets[s.flow.Src] == s {
+		delete(s.machine.sockets, s.flow.Src)
+		close(s.inbox)
+	}
 	return nil
 }
 
@@ -186,9 +191,9 @@ func (l *modelListener) Accept() (net.Conn, error) {
 const modelMSS = 1448
 
 type segment struct {
-	number uint32
-	size   int
-	sent   time.Time
+	end  uint32
+	size int
+	sent time.Time
 }
 
 type modelTCP struct {
@@ -203,7 +208,7 @@ type modelTCP struct {
 	unread           bytes.Buffer // all that the peer has written
 	readable, unsent int
 	flight           []segment
-	number, recovery uint32
+	sent, recovery   uint32
 	echo, received   uint32
 	gap              time.Time   // when a packet was last found missing
 	owed             *time.Timer // for an ACK that is being delayed
@@ -251,24 +256,24 @@ func (c *modelTCP) receive(h header.TCP) {
 		c.open = true
 	case len(h.Payload()) > 0:
 		c.readable += len(h.Payload())
-		c.acknowledge(h.SequenceNumber() + modelMSS)
+		c.acknowledge(h.SequenceNumber(), h.SequenceNumber()+uint32(len(h.Payload())))
 	default:
-		c.acked(h.AckNumber()/modelMSS, uint32(h.UrgentPointer()))
+		c.acked(h.AckNumber(), h.UrgentPointer() != 0)
 	}
 }
 
 // acknowledge uses the urgent pointer to say that an ACK is for the segment before too.
-func (c *modelTCP) acknowledge(end uint32) {
+func (c *modelTCP) acknowledge(start, end uint32) {
 	ack := layers.TCP{ACK: true, Ack: end}
 	if c.owed != nil {
 		c.owed.Stop()
-		if c.owed = nil; end == c.received+modelMSS {
+		if c.owed = nil; start == c.received {
 			ack.Urgent = 1
 		} else {
 			c.emit(layers.TCP{ACK: true, Ack: c.received}, 0)
 		}
 	}
-	if end != c.received+modelMSS {
+	if start != c.received {
 		c.gap = time.Now()
 	}
 	const quickACKs = 10                                   // as Linux starts
@@ -288,10 +293,10 @@ func (c *modelTCP) acknowledge(end uint32) {
 	c.emit(ack, 0)
 }
 
-func (c *modelTCP) acked(number, before uint32) {
-	for len(c.flight) > 0 && c.flight[0].number <= number {
+func (c *modelTCP) acked(end uint32, before bool) {
+	for len(c.flight) > 0 && c.flight[0].end <= end {
 		s := c.flight[0]
-		if c.flight = c.flight[1:]; s.number+before < number {
+		if c.flight = c.flight[1:]; s.end != end && (!before || len(c.flight) == 0 || c.flight[0].end != end) {
 			c.lost(s)
 			continue
 		}
@@ -307,8 +312,8 @@ func (c *modelTCP) acked(number, before uint32) {
 }
 
 func (c *modelTCP) lost(s segment) {
-	if c.unsent += s.size; s.number > c.recovery {
-		c.peak, c.window, c.cut, c.recovery = c.window, max(0.7*c.window, 2), time.Now(), c.number
+	if c.unsent += s.size; s.end > c.recovery {
+		c.peak, c.window, c.cut, c.recovery = c.window, max(0.7*c.window, 2), time.Now(), c.sent
 	}
 }
 
@@ -329,10 +334,11 @@ func (c *modelTCP) pump() {
 		return
 	}
 	for c.unsent > 0 && float64(len(c.flight)) < c.window {
-		c.number++
-		s := segment{c.number, min(c.unsent, modelMSS), time.Now()}
+		size := min(c.unsent, modelMSS)
+		c.sent += uint32(size)
+		s := segment{c.sent, size, time.Now()}
 		c.flight, c.unsent = append(c.flight, s), c.unsent-s.size
-		c.emit(layers.TCP{ACK: true, PSH: c.unsent == 0, Seq: (s.number - 1) * modelMSS}, s.size)
+		c.emit(layers.TCP{ACK: true, PSH: c.unsent == 0, Seq: s.end - uint32(size)}, s.size)
 	}
 	c.timer.Reset(2*c.srtt + 200*time.Millisecond)
 }

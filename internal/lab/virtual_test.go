@@ -231,7 +231,7 @@ func plausible(figure string, p *Params) (least, most float64) {
 	switch {
 	case strings.HasSuffix(figure, "_mbps"):
 		return line / 1000, line
-	case strings.HasSuffix(figure, "error_pct"):
+	case strings.HasSuffix(figure, "error_pct"), strings.HasSuffix(figure, "loss_pct"):
 		return 0, 100
 	case strings.HasSuffix(figure, "_pct"):
 		return 1, 110

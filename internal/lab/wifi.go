@@ -24,9 +24,10 @@ var wifiScenarios = []Scenario{
 		Name: "wifi-steps", About: "a game and four downloads on one device, whose Wi-Fi steps through each speed of -wifi",
 		Defaults: Params{Rate: 100 * shaper.Mbit, Up: 20 * shaper.Mbit, RTT: 20 * time.Millisecond, WiFi: mbits(30, 8, 20, 300, 8, 60)}, takes: []input{wifiRates, wifiQueue},
 		cases: func(p *Params) []testCase {
-			loads := []wifiLoad{{label: "cubic"}, {label: "windows", client: testbed.Client{NoTimestamps: true, StretchesACKs: true}}, {label: "quic", quic: true}}
+			loads := []wifiLoad{{label: "cubic"}, {label: "quic", quic: true}}
 			if p.Kernel {
-				loads = append(loads, wifiLoad{label: "bbr", congestion: "bbr"}, wifiLoad{label: "vpn", vpn: true})
+				windows := wifiLoad{label: "windows", client: testbed.Client{NoTimestamps: true, StretchesACKs: true}}
+				loads = append(loads, windows, wifiLoad{label: "bbr", congestion: "bbr"}, wifiLoad{label: "vpn", vpn: true})
 			}
 			return wifiCases(p, loads, wifiLoad.steps)
 		},
@@ -220,6 +221,9 @@ func wifiTraceCase(p *Params, c traffic.Controller, trace *Trace, downloads int)
 		t.loadedSince(start.at)
 		t.recordStream(stream, start)
 		t.recordRate("stream", stream.rateSince(start))
+		if downloads == 0 {
+			return
+		}
 		var got shaper.Bytes
 		for _, m := range meters {
 			got += m.Bytes()

@@ -121,6 +121,11 @@ func (c *Conn) Streams(d Direction) bool {
 	return c.Role.IsLive() && (c.Half[d].Treatment.Call || c.isLive(d) && !c.manner[d].barred)
 }
 
+// SendsWhatItHas reports whether a direction would send no more on a faster line: it is a stream, or begins as one does and asks for nothing.
+func (c *Conn) SendsWhatItHas(d Direction) bool {
+	return c.Role.IsLive() && c.isLive(d) || c.manner[d].steadyFor > 0 && c.manner[1-d].silentFor > 0
+}
+
 // IsTrusted reports whether a stream can be left to slow down without a drop. A tunnel cannot
 // from the moment that a download starts in it, for the sake of a call that is in it too.
 func (c *Conn) IsTrusted(d Direction, now shaper.Instant) bool {

@@ -2,15 +2,11 @@
 package textfile
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"io"
 	"os"
 	"strings"
-
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
 )
 
 // Load reads a text file of at most limit bytes, as Read does. Its errors name the file.
@@ -43,13 +39,7 @@ func Read(r io.Reader, limit int64) (string, error) {
 	if int64(len(raw)) > limit {
 		return "", fmt.Errorf("larger than the limit of %d KiB; is it the right file?", limit>>10)
 	}
-	encoding := unicode.UTF8
-	if at := bytes.IndexByte(raw[:min(len(raw), 2)], 0); at == 0 {
-		encoding = unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)
-	} else if at == 1 {
-		encoding = unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM)
-	}
-	raw, _, err = transform.Bytes(unicode.BOMOverride(encoding.NewDecoder()), raw)
+	raw, err = encodingOf(raw).NewDecoder().Bytes(raw)
 	if err != nil {
 		return "", err
 	}

@@ -215,7 +215,7 @@ func drawTransfers(way track.Direction) func(*Home, dice, *activity) {
 }
 
 // transfer starts some connections that never run out of data.
-func (o *doing) transfer(way track.Direction, protocol traffic.Protocol, connections int) {
+func (o *doing) transfer(way track.Direction, protocol traffic.Protocol, connections int) (streams []testbed.Stream) {
 	const request, endless = 100, 1 << 40
 	for range connections {
 		var stream testbed.Stream
@@ -230,7 +230,9 @@ func (o *doing) transfer(way track.Direction, protocol traffic.Protocol, connect
 			}
 		})
 		stream.Send(up, request)
+		streams = append(streams, stream)
 	}
+	return streams
 }
 
 // drawTorrent downloads from several peers over UDP.

@@ -25,6 +25,7 @@ type Survey struct {
 	System   testbed.System
 	Binary   string // if set, homes run on the kernel's network, through this program
 	Tries    int    // of a home that breaks a rule
+	Cold     bool   // auto starts knowing nothing, and not after the line has been full
 	Parallel int
 	Progress io.Writer // may be nil
 }
@@ -102,14 +103,25 @@ func (s *Survey) runWith(ctx context.Context, h *Home, system testbed.System) (*
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
-	if s.Binary != "" {
-		return h.runOn(newKernel(ctx, spec, s.Binary))
+	warms := system == testbed.Auto && !s.Cold
+	if warms {
+		spec.Clients = append(slices.Clone(spec.Clients), testbed.Client{})
 	}
-	n, err := virtual.New(spec)
+	n, err := s.network(ctx, spec)
 	if err != nil {
 		return nil, err
 	}
+	if warms {
+		n = &warmed{network: n, home: h}
+	}
 	return h.runOn(n)
+}
+
+func (s *Survey) network(ctx context.Context, spec testbed.Spec) (network, error) {
+	if s.Binary != "" {
+		return newKernel(ctx, spec, s.Binary), nil
+	}
+	return virtual.New(spec)
 }
 
 // Broken lists the findings that break a rule.

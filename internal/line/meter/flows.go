@@ -34,7 +34,7 @@ type mark struct {
 	sent shaper.Bytes   // of all flows, by then
 }
 
-func markOf(s *sighting, id uint32) mark { return mark{id, s.at, s.all} }
+func markOf(s *sighting, id uint32) mark { return mark{id, s.at, s.carried} }
 
 // flow is one conversation.
 type flow struct {
@@ -138,7 +138,8 @@ func (fs *flows) readClock(f *flow, s *sighting) {
 		f.stampedQuestion = mark{}
 		c.wrong = c.wrong || c.elapsed+c.elapsed/clockDrift+2*spacing < q.left.Sub(c.started)
 	}
-	if c.wrong = c.wrong || behind < -maxClockGain; !c.wrong {
+	c.wrong = c.wrong || behind < -maxClockGain
+	if c.denies = c.denies || c.wrong; !c.wrong {
 		c.base += max(step, 0) / clockDrift
 		fs.panel.hear(&c.witness, behind, sample{arrival: point{s.at, s.all}})
 	}

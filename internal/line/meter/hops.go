@@ -11,9 +11,8 @@ import (
 )
 
 const (
-	// The first hop is often the modem, on our side of the queue. So is any that answers within homeTrip.
+	// The first hop is often the modem, on our side of the queue.
 	firstHop, lastHop = 2, 4
-	homeTrip          = time.Millisecond
 
 	// Each hop has one of traceroute's ports, so that its probes keep to one route. Their lengths tell them apart.
 	tracePort = 33434
@@ -76,10 +75,9 @@ func (h *hops) arrived(s *sighting) {
 	if question.left == 0 || question.left > s.at || question.id != s.id {
 		return
 	}
-	switch {
-	case s.kind == refusal:
+	if s.kind == refusal {
 		h.reach = min(h.reach, hopOf(s.id)-1)
-	case s.at.Sub(question.left) > homeTrip:
+	} else {
 		h.unanswered = 0
 		h.panel.roundTrip(source{addr: s.far(), hop: true}, *question, s)
 	}

@@ -6,12 +6,17 @@
 //	hops.go     does the same for probes of the ISP's first routers, and says when to send one
 //	witness.go  compares each delay with its own baseline, and takes the vote
 //	jitter.go   learns how far delay wanders by itself
+//	loss.go     finds a policer, which drops where a queue would form
 //	queue.go    says whether that is a queue, and what the line carries meanwhile
 package meter
 
 import (
 	"time"
 
+	"gvisor.dev/gvisor/pkg/tcpip/header"
+
+	"confucius-gw/classify"
+	"confucius-gw/sched"
 	"confucius-gw/shaper"
 )
 
@@ -41,10 +46,12 @@ type Reading struct {
 	Busy bool // with more than calls and acknowledgements, which no shaper could slow to any purpose
 
 	Known   bool // there are samples; the rest is zero without
+	Fresh   bool // and the latest is of the last few ticks
 	Delay   time.Duration
 	Shared  bool // the samples are round trips, so the delay may be the other direction's
 	Alone   bool // one source gave them all, so it may be that source's
 	Level   Level
+	Policed bool        // the level is that of its losses, not of its delay
 	Carried shaper.Rate // what the line has just delivered; its capacity if the level is Standing; 0 if samples are too few
 }
 
@@ -52,14 +59,15 @@ type Reading struct {
 type Meter struct {
 	Taps [2]*Tap
 
-	flows  flows
-	hops   hops
-	panel  panel
-	queues [2]queue
-	counts [2][loadTicks + 1]count // latest first
-	times  [loadTicks + 1]shaper.Instant
-	swept  shaper.Instant
-	unsure bool // a busy direction has no second opinion, or a quiet line seems to have a longer route
+	flows    flows
+	hops     hops
+	panel    panel
+	queues   [2]queue
+	policers [2]policer
+	counts   [2][loadTicks + 1]count // latest first
+	times    [loadTicks + 1]shaper.Instant
+	swept    shaper.Instant
+	unsure   bool // a busy direction has no second opinion, or a quiet line seems to have a longer route
 }
 
 // New makes a Meter.
@@ -75,11 +83,12 @@ func (m *Meter) Read(now shaper.Instant) (readings [2]Reading) {
 	m.times[0] = now
 	m.collect(Upload, m.flows.departed, m.hops.departed)
 	m.collect(Download, m.flows.arrived, m.hops.arrived)
+	var counted [2]count
 	for d := range readings {
 		r, span := &readings[d], now.Sub(m.times[loadTicks])
-		latest, earliest := m.counts[d][0], m.counts[d][loadTicks]
-		r.Load = shaper.RateOf(latest.all-earliest.all, span)
-		r.Busy = shaper.RateOf(latest.bulk-earliest.bulk, span) >= max(leastBulk, r.Load.Times(bulkPart))
+		counted[d] = m.counts[d][0].since(m.counts[d][loadTicks])
+		r.Load = shaper.RateOf(counted[d].all, span)
+		r.Busy = shaper.RateOf(counted[d].bulk, span) >= max(leastBulk, r.Load.Times(bulkPart))
 	}
 	m.queues[Download].delivered(load{m.times[loadTicks], readings[Download].Load})
 	quiet := !readings[Download].Busy && !readings[Upload].Busy
@@ -88,7 +97,8 @@ func (m *Meter) Read(now shaper.Instant) (readings [2]Reading) {
 	var longerRoute [2]bool
 	for d, v := range votes {
 		longerRoute[d] = m.queues[d].judge(&readings[d], v, now)
-		m.unsure = m.unsure || readings[d].Busy && v.heard.servers < 2
+		m.policers[d].judge(&readings[d], m.counts[d][0], counted[d], now)
+		m.unsure = m.unsure || readings[d].Busy && !v.servers.seconded
 	}
 	m.panel.learn(quiet, max(readings[Download].Level, readings[Upload].Level) >= Delayed, now)
 	if mayBeTheUploads := readings[Download].Shared && readings[Upload].Busy; longerRoute[Download] && !mayBeTheUploads {
@@ -133,4 +143,13 @@ func (m *Meter) Rebase() {
 // NextProbe returns a probe to send now, if one is due.
 func (m *Meter) NextProbe(now shaper.Instant) (Probe, bool) {
 	return m.hops.next(m.flows.partner(now), m.unsure, now)
+}
+
+// IsStray reports whether a packet is a probe of ours whose TTL the firewall has raised. It would reach its target, so it must not leave.
+func (m *Meter) IsStray(p *sched.Packet) bool {
+	if p.Body.Protocol != classify.UDP || p.Info.Dst != m.hops.target {
+		return false
+	}
+	udp := header.UDP(p.Body.Header(p.Data))
+	return isProbe(udp) && p.Info.TTL(p.Data) > hopOf(probeID(udp))
 }

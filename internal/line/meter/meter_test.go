@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"math/rand/v2"
 	"net/netip"
+	"slices"
 	"testing"
 	"time"
 
@@ -260,6 +261,67 @@ func TestACallAloneIsNotBusy(t *testing.T) {
 	r.run(time.Second)
 	if !r.latest[Download].Busy || r.latest[Upload].Busy || r.latest[Upload].Load < 2*shaper.Mbit {
 		t.Errorf("it reads %+v", r.latest)
+	}
+}
+
+func TestOnlyWhatWouldSendMoreIsLoad(t *testing.T) {
+	f, rtp, dtls := toServer(0), []byte{0x91, 0, 0, 1}, []byte{0x17, 0xfe, 0xfd}
+	tunnel := func(first []byte) func(*rig) {
+		return func(r *rig) {
+			r.every(2*ms, func() {
+				r.see(Download, f.Reverse().UDP(append(first, make([]byte, 1400)...)))
+				r.see(Upload, f.UDP(append(first, make([]byte, 70)...)))
+			})
+		}
+	}
+	radio := func(r *rig) {
+		r.every(26*ms, func() { r.see(Download, f.Reverse().TCP(layers.TCP{ACK: true}, make([]byte, 1000))) })
+	}
+	for name, c := range map[string]struct {
+		start func(*rig)
+		busy  bool
+	}{"IPsec that starts as RTP does": {tunnel(rtp), true}, "a VPN over DTLS": {tunnel(dtls), true}, "a radio stream": {radio, false}} {
+		r := newRig()
+		c.start(r)
+		r.run(700 * ms)
+		r.run(5 * time.Second)
+		if at := slices.IndexFunc(r.history, func(both [2]Reading) bool { return both[Download].Busy != c.busy }); at >= 0 {
+			t.Errorf("%s reads %+v", name, r.history[at][Download])
+		}
+	}
+}
+
+func TestAPolicerShowsByItsLosses(t *testing.T) {
+	for name, c := range map[string]struct {
+		direction, oneIn int
+		late             time.Duration // after which the missing segment comes
+		policed          bool
+	}{
+		"a download that loses 2%":          {Download, 50, trip, true},
+		"one that loses 0.5%":               {Download, 200, trip, false},
+		"one that is reordered":             {Download, 50, 3 * ms, false},
+		"an upload whose holes are our own": {Upload, 50, trip, false},
+		"one that sends 2% again":           {Upload, -50, trip, true},
+	} {
+		r, f, n := newRig(), toServer(0), 0
+		r.Taps[c.direction].CountsLoss = true
+		if c.direction == Download {
+			f = f.Reverse()
+		}
+		r.every(ms, func() {
+			n++
+			raw := f.TCP(layers.TCP{ACK: true, Seq: uint32(n) * 1460}, make([]byte, 1460))
+			if n%c.oneIn != 0 || c.oneIn < 0 {
+				r.see(c.direction, raw)
+			}
+			if n%c.oneIn == 0 {
+				r.after(c.late, func() { r.see(c.direction, raw) })
+			}
+		})
+		r.run(5 * time.Second)
+		if got := r.latest[c.direction]; got.Policed != c.policed || c.policed && (got.Level != Standing || (got.Carried-12*shaper.Mbit) > shaper.Mbit/10) {
+			t.Errorf("%s reads %+v", name, got)
+		}
 	}
 }
 

@@ -69,6 +69,8 @@ func (e *extremes[T]) note(v T) {
 	e.least, e.most = min(e.least, v), max(e.most, v)
 }
 
+func (e *extremes[T]) varies() bool { return float64(e.most) > varied*float64(e.least) }
+
 // judge fills in a reading, and reports whether its delay has proved to be a longer route.
 func (q *queue) judge(r *Reading, v vote, now shaper.Instant) (longerRoute bool) {
 	if !v.known {
@@ -76,6 +78,7 @@ func (q *queue) judge(r *Reading, v vote, now shaper.Instant) (longerRoute bool)
 		return false
 	}
 	r.Known, r.Delay, r.Shared, r.Alone = true, v.delay, v.shared, !v.heard.seconded
+	r.Fresh = now.Sub(v.heard.latest) <= 2*Tick
 	fresh := q.add(v.carried)
 	if fresh {
 		q.jitter.note(v.delay)
@@ -105,7 +108,7 @@ func (q *queue) judge(r *Reading, v vote, now shaper.Instant) (longerRoute bool)
 	}
 	q.delays.note(v.delay)
 	q.carried.note(whileBusy)
-	if lasted && q.delays.most-q.delays.least < flat && q.carried.most > q.carried.least.Times(varied) {
+	if lasted && q.delays.most-q.delays.least < flat && q.carried.varies() {
 		return true
 	}
 	if lasted || q.rises >= leastRises {
@@ -128,7 +131,7 @@ func (q *queue) add(p point) bool {
 
 // delivered is told of load that is known to have crossed the line.
 func (q *queue) delivered(l load) {
-	const kept = int(2 * sampleLife / Tick)
+	const kept = int(seatLife / Tick)
 	q.loads = append(q.loads[max(len(q.loads)-kept, 0):], l)
 }
 

@@ -32,11 +32,13 @@ type rig struct {
 	slow  time.Duration    // more delay, from the first server alone
 	line  *tracktest.Line
 
-	latest  [2]Reading
-	history [][2]Reading // of the last run
-	probes  []Probe
-	onProbe func(Probe)
-	nearHop int // one that answers from our side of the queue
+	latest   [2]Reading
+	history  [][2]Reading // of the last run
+	probes   []Probe
+	onProbe  func(Probe)
+	nearHop  int                    // one that answers from our side of the queue
+	apart    bool                   // ICMP has a queue of its own
+	answered map[int]shaper.Instant // by hop, if routers answer only once a second
 }
 
 func newRig() *rig {
@@ -168,9 +170,15 @@ func (r *rig) routers(own string, kind func(ttl int) byte) {
 		} else {
 			icmp[6] = byte(classify.ICMPv6)
 		}
-		if p.TTL == r.nearHop {
+		if r.answered != nil && r.now.Sub(r.answered[p.TTL]) < time.Second {
 			r.see(Upload, raw)
-			r.after(ms, func() { r.see(Download, icmp) })
+			return
+		} else if r.answered != nil {
+			r.answered[p.TTL] = r.now
+		}
+		if p.TTL == r.nearHop || r.apart {
+			r.see(Upload, raw)
+			r.after(3*ms, func() { r.see(Download, icmp) })
 			return
 		}
 		r.ask(raw, func() { r.reply(icmp) })

@@ -37,8 +37,12 @@ const (
 	refusal       // a host's word that a probe has reached it
 )
 
-// count is the bytes that have passed a tap since the start.
-type count struct{ all, bulk shaper.Bytes }
+// count is the bytes that have passed a tap since the start. Those that an upload has lost since are not carried.
+type count struct{ all, bulk, lost, carried shaper.Bytes }
+
+func (c count) since(b count) count {
+	return count{c.all - b.all, c.bulk - b.bulk, c.lost - b.lost, c.carried - b.carried}
+}
 
 // sighting is a packet on the WAN side of our queues.
 type sighting struct {
@@ -58,6 +62,9 @@ func (s *sighting) far() classify.Addr { return s.conn.Key.Src }
 
 // Tap only notes packets, and leaves the work to the next tick.
 type Tap struct {
+	CountsLoss bool
+
+	holes      holes
 	sightings  []sighting
 	departures bool
 	count      count
@@ -72,8 +79,14 @@ func newTap(departures bool) *Tap {
 func (t *Tap) Observe(p *sched.Packet, greets bool, now shaper.Instant) {
 	c := p.Conn
 	t.count.all += p.Wire
-	if len(p.Data) >= leastBulkPacket && (c == nil || !c.CarriesRTP()) {
+	if len(p.Data) >= leastBulkPacket && (c == nil || !c.SendsWhatItHas(p.Way)) {
 		t.count.bulk += p.Wire
+	}
+	if t.CountsLoss && p.Body.Protocol == classify.TCP {
+		t.count.lost += t.holes.lost(p, t.departures, now)
+	}
+	if t.count.carried = t.count.all; t.departures {
+		t.count.carried -= t.count.lost
 	}
 	kind, id := t.probeIn(p)
 	if greets {

@@ -14,7 +14,13 @@ const (
 	maxServers   = 1024
 	forgetServer = 10 * time.Minute
 
-	sampleLife = 500 * time.Millisecond
+	// A sample counts for seatLife, since many routers answer once a second; but not beside one that is newer by sampleLife.
+	sampleLife, seatLife = 500 * time.Millisecond, 1500 * time.Millisecond
+
+	// A router or a private host may not lie beyond the queue. It has shown that it does with showsIn samples in a row that have at
+	// least half of the highest delay, while that is over mostJitter. Until then it loses its vote if it denies what two other sources
+	// show, or in deniesIn samples what one does.
+	showsIn, deniesIn = 3, 12
 
 	// A baseline may have a queue in it until its witness has known the line without one for this long.
 	// The ISP's routers need not wait for that, or a slow server could keep them from ever outvoting it.
@@ -28,6 +34,17 @@ const (
 type source struct {
 	addr classify.Addr
 	hop  bool // a router that was probed
+}
+
+// firstRecord trusts a public server, whose data has crossed the line, and no private one.
+func (s source) firstRecord() int {
+	switch {
+	case s.hop:
+		return 0
+	case s.addr.IP().IsPrivate():
+		return -deniesIn
+	}
+	return showsIn
 }
 
 // point is the bytes that a direction of the line had carried at some time.
@@ -56,6 +73,8 @@ type witness struct {
 	least    sample         // of the last tick that had any
 	heard    shaper.Instant // the start of that tick
 	seated   bool
+	denies   bool // so it has no vote
+	record   int  // its samples in a row that have shown a queue, or if negative denied one
 	newcomer bool // it has been heard in one tick only, so it has nothing to compare with
 }
 
@@ -66,19 +85,20 @@ type vote struct {
 	shared  bool
 	carried point // as the deciding packet left the queue
 	heard   heard
+	servers heard // the same, without the routers
 }
 
 // heard says who had a word in a vote.
 type heard struct {
-	seconded bool // two sources or more
-	servers  int  // no more than two are counted
+	seconded bool           // two sources or more
+	latest   shaper.Instant // sample
 }
 
 // panel keeps the witnesses. A queue at our line delays every packet, and anything else only adds to some.
-// So the least delay among the latest witnesses is the queue.
+// So the least delay among the latest witnesses is the queue, if they lie beyond it.
 type panel struct {
 	servers  map[source]*witness
-	seats    []*witness // heard within sampleLife
+	seats    []*witness // heard within seatLife
 	tick     shaper.Instant
 	download time.Duration // by timestamps alone, at the last tick
 }
@@ -100,10 +120,11 @@ func (p *panel) roundTrip(from source, question mark, answer *sighting) {
 func (p *panel) hear(w *witness, took time.Duration, s sample) {
 	first := w.senior == 0
 	if first {
-		w.base, w.senior, w.newcomer = took, s.arrival.at.Add(apprenticeship), true
-	} else if w.heard != p.tick {
-		w.newcomer = false
+		w.base, w.senior = took, s.arrival.at.Add(apprenticeship)
+		w.record = w.firstRecord()
+		w.denies = w.record < 0
 	}
+	w.newcomer = first || w.newcomer && w.heard == p.tick
 	w.base = min(w.base, took)
 	if s.delay = took - w.base; first || w.heard != p.tick || s.delay <= w.least.delay {
 		w.least, w.heard = s, p.tick
@@ -115,7 +136,7 @@ func (p *panel) hear(w *witness, took time.Duration, s sample) {
 
 func (p *panel) vote(now shaper.Instant) (votes [2]vote) {
 	p.seats = slices.DeleteFunc(p.seats, func(w *witness) bool {
-		w.seated = now.Sub(w.least.arrival.at) < sampleLife
+		w.seated = now.Sub(w.least.arrival.at) < seatLife
 		return !w.seated
 	})
 	slices.SortFunc(p.seats, func(a, b *witness) int { return cmp.Compare(b.least.arrival.at, a.least.arrival.at) })
@@ -144,26 +165,24 @@ func (p *panel) vote(now shaper.Instant) (votes [2]vote) {
 		left := w.least.departure
 		votes[Upload] = vote{known: true, delay: upward(w), shared: !w.least.split, carried: point{left.at.Add(upward(w)), left.bytes}, heard: h}
 	}
+	_, votes[Download].servers = p.decide(whole, func(w *witness) bool { return !w.hop })
+	_, votes[Upload].servers = p.decide(whole, func(w *witness) bool { return !w.hop && !w.oneWay })
 	return votes
 }
 
 // decide returns the witness whose word counts among the eligible.
 // Seniors are asked back to the second source. A junior tends to understate, so with only those the median counts.
 func (p *panel) decide(delay func(*witness) time.Duration, eligible func(*witness) bool) (decider *witness, h heard) {
-	var first, firstServer *witness
+	var first *witness
 	var juniors []*witness
 	for _, w := range p.seats {
-		switch {
-		case !eligible(w) || w.newcomer:
+		if !eligible(w) || w.newcomer || w.denies || h.latest.Sub(w.least.arrival.at) >= sampleLife {
 			continue
-		case w.least.arrival.at < w.senior:
+		}
+		h.latest = max(h.latest, w.least.arrival.at)
+		if w.least.arrival.at < w.senior {
 			juniors = append(juniors, w)
 			continue
-		case w.hop:
-		case firstServer == nil:
-			firstServer, h.servers = w, 1
-		case w.source != firstServer.source:
-			h.servers = 2
 		}
 		if h.seconded && w.heard != p.tick {
 			continue
@@ -183,7 +202,12 @@ func (p *panel) decide(delay func(*witness) time.Duration, eligible func(*witnes
 
 // learn ends a tick. Quiet says that there is too little load to make a queue.
 func (p *panel) learn(quiet, queued bool, now shaper.Instant) {
+	first := p.highest(source{})
+	second := p.highest(first.source)
 	for _, w := range p.seats {
+		if w.heard == p.tick && w.record < showsIn {
+			w.compare(first.least.delay, second.least.delay, quiet)
+		}
 		if queued && now < w.senior && !w.hop {
 			w.senior = now.Add(apprenticeship)
 		}
@@ -192,6 +216,27 @@ func (p *panel) learn(quiet, queued bool, now shaper.Instant) {
 		}
 	}
 	p.tick = now
+}
+
+// highest returns the witness with the most delay, but for one source's.
+func (p *panel) highest(but source) *witness {
+	others := slices.DeleteFunc(slices.Clone(p.seats), func(w *witness) bool { return w.source == but })
+	return slices.MaxFunc(append(others, &witness{}), func(a, b *witness) int { return cmp.Compare(a.least.delay, b.least.delay) })
+}
+
+// compare adds a witness's latest sample to its record, given the two highest delays of any sources.
+func (w *witness) compare(highest, second time.Duration, quiet bool) {
+	switch {
+	case quiet || highest <= mostJitter:
+		w.record = 0
+	case w.least.delay >= highest/2:
+		w.record = max(w.record, 0) + 1
+	case second >= highest/2:
+		w.record = -deniesIn
+	default:
+		w.record = min(w.record, 0) - 1
+	}
+	w.denies = w.record < showsIn && (w.denies || w.record <= -deniesIn)
 }
 
 // rebase forgets every baseline.

@@ -6,7 +6,11 @@ import (
 	"testing"
 	"time"
 
+	"github.com/google/gopacket/layers"
+
+	"confucius-gw/internal/testkit"
 	"confucius-gw/internal/track"
+	"confucius-gw/shaper"
 )
 
 func TestWhatCannotSeeTheQueueDoesNotOutvoteWhatCan(t *testing.T) {
@@ -76,5 +80,60 @@ func TestASampleIsNotGivenToTheConnectionThatTookItsRecord(t *testing.T) {
 	})
 	if r.run(Tick); len(r.panel.servers) > 0 {
 		t.Errorf("it has a round trip of %v", r.panel.servers)
+	}
+}
+
+func TestASourceThatDoesNotCrossTheQueueCannotBlindIt(t *testing.T) {
+	camera := testkit.Between("203.0.113.2:40000", "192.168.1.1:554")
+	for name, c := range map[string]struct {
+		start  func(*rig)
+		within time.Duration
+	}{
+		"a private host": {func(r *rig) {
+			r.download(toServer(0))
+			r.every(100*ms, func() {
+				r.see(Upload, camera.TCP(layers.TCP{ACK: true, Options: stamps(r.millis(), 0)}, nil))
+				r.see(Download, camera.Reverse().TCP(layers.TCP{ACK: true, Options: stamps(r.millis(), r.millis()-100)}, make([]byte, 200)))
+			})
+		}, 400 * ms},
+		"a second box, with only probes to go by": {func(r *rig) {
+			r.opaque(toServer(0))
+			r.nearHop = firstHop
+		}, time.Second},
+		"ICMP that is queued apart": {func(r *rig) {
+			r.download(toServer(0))
+			r.apart = true
+		}, 4500 * ms},
+		"routers that answer once a second": {func(r *rig) {
+			r.opaque(toServer(0))
+			r.answered = map[int]shaper.Instant{}
+		}, 2 * time.Second},
+	} {
+		r := newRig()
+		r.routers("203.0.113.2:50000", expired4)
+		c.start(r)
+		r.run(4 * time.Second)
+		r.fill(Download, 100*ms)
+		r.run(c.within)
+		r.run(3 * time.Second)
+		if at := slices.IndexFunc(r.history, func(both [2]Reading) bool { return both[Download].Delay < 95*ms }); at >= 0 {
+			t.Errorf("beside %s, 100 ms of queue reads %+v", name, r.history[at][Download])
+		}
+	}
+}
+
+func TestRoutersThatHaveShownTheQueueOutvoteASlowServerForGood(t *testing.T) {
+	r := newRig()
+	r.routers("203.0.113.2:50000", expired4)
+	r.download(toServer(0))
+	r.run(2 * time.Second)
+	r.fill(Download, 100*ms)
+	r.run(2 * time.Second)
+	r.queue[Download] = 0
+	r.run(time.Second)
+	r.every(50*ms, func() { r.slow += ms })
+	r.run(15 * time.Second)
+	if delay, _ := r.worst(Download); delay > 5*ms {
+		t.Errorf("the delay is %v", delay)
 	}
 }

@@ -11,9 +11,6 @@ const (
 	// Load has risen if it is this much above that of the last calm second.
 	risen = 1.2
 
-	// Samples may tell of a queue for this long after its load has gone.
-	fullLasts = 250 * time.Millisecond
-
 	// A delay that lasts longer is put down to both directions.
 	benefitOfDoubt = 2 * time.Second
 )
@@ -24,14 +21,13 @@ type suspicion int
 const (
 	notBusy suspicion = iota
 	busy
-	heldAtCapacity
-	pushing // its load has risen, or it is at its capacity and not held there
+	pushing // its load has risen, or its rate has
 )
 
 // record is what a direction has lately done.
 type record struct {
-	calmLoad       shaper.Rate
-	calmAt, fullAt shaper.Instant
+	calmLoad shaper.Rate
+	calmAt   shaper.Instant
 }
 
 func (s *side) suspicion(r *meter.Reading, now shaper.Instant) suspicion {
@@ -39,16 +35,11 @@ func (s *side) suspicion(r *meter.Reading, now shaper.Instant) suspicion {
 	if r.Level < meter.Delayed {
 		past.calmAt, past.calmLoad = now, past.calmLoad+(r.Load-past.calmLoad).Times(meter.Tick.Seconds())
 	}
-	if s.state != open && max(r.Load, r.Carried) > s.capacity.Times(1-exact) {
-		past.fullAt = now
-	}
-	switch full := now.Sub(past.fullAt) < fullLasts; {
-	case full && s.state != holding, r.Busy && r.Load > past.calmLoad.Times(risen):
-		return pushing
-	case full:
-		return heldAtCapacity
+	switch {
 	case !r.Busy:
 		return notBusy
+	case r.Load > past.calmLoad.Times(risen), s.state == draining, s.rising() && r.Load > s.capacity.Times(headroom):
+		return pushing
 	}
 	return busy
 }
@@ -61,11 +52,11 @@ func (l *Line) blame(readings *[2]meter.Reading, now shaper.Instant) (masked [2]
 		suspicions[i] = l.sides[i].suspicion(&readings[i], now)
 	}
 	for i := range l.sides {
-		s, r, other := &l.sides[i], &readings[i], l.sides[1-i].state
+		s, r, other := &l.sides[i], &readings[i], &l.sides[1-i]
 		if !r.Shared || suspicions[1-i] == notBusy {
 			continue
 		}
-		masked[i] = s.state == holding && (other == raising || other == draining)
+		masked[i] = s.state == holding && !s.rising() && (other.rising() && other.pressedAt == other.steppedAt || other.state == draining)
 		switch inDoubt := suspicions[i] == notBusy || now.Sub(s.record.calmAt) < benefitOfDoubt; {
 		case r.Level == meter.Calm, !inDoubt:
 		case suspicions[i] < suspicions[1-i]:

@@ -31,6 +31,11 @@ func Suggest(direction int, capacity shaper.Rate) shaper.Rate {
 	return Round(capacity.Times(margins[direction]))
 }
 
+// CapacityFor is the reverse of Suggest.
+func CapacityFor(direction int, rate shaper.Rate) shaper.Rate {
+	return rate.Times(1 / margins[direction])
+}
+
 // Round leaves a rate three digits.
 func Round(r shaper.Rate) shaper.Rate {
 	unit := math.Pow10(max(int(math.Log10(float64(max(r, 1))))-2, 0))

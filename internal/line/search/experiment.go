@@ -9,16 +9,18 @@ import (
 
 const (
 	// Draining aims to empty the queue in drainIn. It goes at most firstDepth under the headroom, and
-	// deepest after deepenOver, by when a page has loaded and only lasting load is left to pay.
+	// deepest after deepenOver, by when a page has loaded and only lasting load is left to pay. On a line that keeps
+	// changing, a fall goes deepest at once, as it may go on.
 	drainIn, deepenOver = 300 * time.Millisecond, 2 * time.Second
-	firstDepth, deepest = 0.08, 0.3
+	firstDepth, deepest = 0.08, 0.35
 
 	// The delay has answered a cut once it has fallen by this much, which it must within patience plus two of itself.
 	answer   = 5 * time.Millisecond
 	patience = 1500 * time.Millisecond
 
-	// A lone server whose delay grew through a cut has a queue of its own. For this long, none is believed without a second.
-	waryFor = time.Minute
+	// A lone server whose delay grew through a cut has a queue of its own, and loss that lasts through one is no policer's.
+	// For this long, none is believed without a second.
+	grew, waryFor = 25 * time.Millisecond, time.Minute
 
 	// usualTrip stands in for the senders' round trips, which the meter does not know.
 	usualTrip = 30 * time.Millisecond
@@ -30,21 +32,24 @@ type experiment struct {
 	own           bool // the line carried just our own rate, which proves little
 	firstCapacity shaper.Rate
 
-	first, highest time.Duration  // of the delay
-	measured       time.Duration  // the delay when the capacity was last taken
-	peak           time.Duration  // the highest delay since it last fell
-	answered       shaper.Instant // when it last fell
+	first, highest  time.Duration  // of the delay
+	measured        time.Duration  // the delay when the capacity was last taken
+	peak            time.Duration  // the highest delay since it last fell
+	began, answered shaper.Instant // the cut, and the last fall of the delay
 }
 
 func (s *search) cut(capacity shaper.Rate, delay time.Duration, now shaper.Instant) {
-	own := s.state == holding && capacity < s.rate.Times(1+exact)
-	s.experiment = experiment{before: s.belief, own: own, firstCapacity: capacity, first: delay, highest: delay, measured: delay, peak: delay, answered: now}
-	s.capacity = capacity
-	s.enter(draining, s.drainRate(delay, 0), now)
+	own := s.state == holding && !s.rising() && capacity < s.rate.Times(1+exact)
+	s.experiment = experiment{before: s.belief, own: own, firstCapacity: capacity, first: delay, highest: delay, measured: delay, peak: delay, began: now, answered: now}
+	s.state, s.capacity = draining, capacity
+	s.set(s.drainRate(delay, 0))
 }
 
 func (s *search) drainRate(delay, age time.Duration) shaper.Rate {
 	most := min(firstDepth+(deepest-firstDepth)*float64(age)/float64(deepenOver), deepest)
+	if s.trust == 0 && s.capacity < s.before.capacity.Times(1-same) {
+		most = deepest
+	}
 	return s.capacity.Times(headroom - min(float64(delay)/float64(drainIn), most))
 }
 
@@ -63,14 +68,18 @@ func (s *search) drain(r *meter.Reading, now shaper.Instant) (notQueue bool) {
 		s.undo(r, now)
 		return r.Known
 	}
-	s.set(s.drainRate(r.Delay, now.Sub(s.since)))
+	depth := r.Delay
+	if r.Policed {
+		depth = drainIn
+	}
+	s.set(s.drainRate(depth, now.Sub(s.began)))
 	return false
 }
 
 func (s *search) undo(r *meter.Reading, now shaper.Instant) {
 	s.belief, s.pressedAt = s.before, now
 	s.set(s.rate) // the bounds may have changed
-	if r.Alone && s.highest > s.first+proofOfFall {
+	if r.Policed || r.Alone && s.highest > s.first+grew {
 		s.waryUntil = now.Add(waryFor)
 	}
 }

@@ -41,7 +41,7 @@ func Wanted(cfg *conf.Config) bool {
 
 // Configure applies a config. A direction that is new to auto starts at its highest rate, which cannot make the line worse than it was.
 func (l *Line) Configure(cfg *conf.Config) {
-	l.probeISP = cfg.ProbeISP && (Wanted(cfg) || l.Tuning)
+	l.probeISP = cfg.ProbeISP && (Wanted(cfg) || l.Tuning || cfg.ProbeAtFixedRates)
 	for i, d := range []*conf.Direction{&cfg.Download, &cfg.Upload} {
 		s := &l.sides[i]
 		if auto := d.Speed.Mode == conf.Auto; s.auto != auto {
@@ -52,6 +52,7 @@ func (l *Line) Configure(cfg *conf.Config) {
 		} else {
 			s.excess.setRate(shaper.Unlimited)
 		}
+		l.Meter.Taps[i].CountsLoss = s.auto
 		s.min, s.max = d.MinRate, d.MaxRate
 		s.set(s.rate)
 	}
@@ -127,7 +128,7 @@ func (l *Line) Describe(out *status.Status) {
 		if !s.auto {
 			continue
 		}
-		d.Auto = &status.Auto{State: s.state.String(), DelayMS: d.Line.DelayMS, CapacityBPS: int64(s.lastSettled)}
+		d.Auto = &status.Auto{State: s.describe(), DelayMS: d.Line.DelayMS, CapacityBPS: int64(s.lastSettled)}
 		if !s.reading.Known {
 			d.Auto.State = NoSamples
 		}

@@ -12,7 +12,7 @@ import (
 const start = shaper.Instant(time.Hour)
 
 // believing returns a search that holds under a capacity of 50 Mbit/s.
-func believing(trust trust) search {
+func believing(trust int) search {
 	s := search{min: 256 * shaper.Kbit}
 	s.hold(50*mbit, start)
 	s.trust, s.best = trust, 50*mbit
@@ -20,26 +20,25 @@ func believing(trust trust) search {
 }
 
 func loaded(carried shaper.Rate, level meter.Level, delay time.Duration) meter.Reading {
-	return meter.Reading{Load: carried, Carried: carried, Busy: true, Known: true, Level: level, Delay: delay}
+	return meter.Reading{Load: carried, Carried: carried, Busy: true, Known: true, Fresh: true, Level: level, Delay: delay}
 }
 
-func TestAQueueThatIsExpectedNeedsLessProofAndASurpriseMore(t *testing.T) {
+func TestAQueueThatIsExpectedNeedsLessProof(t *testing.T) {
 	for name, c := range map[string]struct {
-		trust   trust
+		trust   int
 		raising bool
 		reading meter.Reading
 		cuts    bool
 	}{
-		"a first delay on a line that keeps changing": {changing, false, loaded(30*mbit, meter.Delayed, 15*ms), true},
-		"the same on one that is new":                 {unproven, false, loaded(30*mbit, meter.Delayed, 15*ms), false},
-		"a stir at the known capacity":                {steady, true, loaded(50*mbit, meter.Stirring, 6*ms), true},
-		"a stir far below it":                         {steady, true, loaded(42*mbit, meter.Stirring, 6*ms), false},
-		"a short queue far below a steady capacity":   {steady, false, loaded(30*mbit, meter.Standing, 15*ms), false},
-		"a long one": {steady, false, loaded(30*mbit, meter.Standing, 40*ms), true},
+		"a first delay on a line that keeps changing": {0, false, loaded(30*mbit, meter.Delayed, 15*ms), true},
+		"the same on one that has settled":            {1, false, loaded(30*mbit, meter.Delayed, 15*ms), false},
+		"a stir at the known capacity":                {2, true, loaded(50*mbit, meter.Stirring, 6*ms), true},
+		"a stir far below it":                         {2, true, loaded(42*mbit, meter.Stirring, 6*ms), false},
+		"a queue far below it":                        {2, false, loaded(30*mbit, meter.Standing, 15*ms), true},
 	} {
 		s := believing(c.trust)
 		if c.raising {
-			s.enter(raising, 52*mbit, start)
+			s.set(52 * mbit)
 		}
 		if s.step(&c.reading, false, start.Add(meter.Tick)); (s.state == draining) != c.cuts {
 			t.Errorf("%s: it is %v", name, s.state)
@@ -49,7 +48,7 @@ func TestAQueueThatIsExpectedNeedsLessProofAndASurpriseMore(t *testing.T) {
 
 func TestAnUploadsRateDoesNotRunAwayFromWhatTheLineCarries(t *testing.T) {
 	// The modem takes all that is sent, and the samples that will show its queue are still in that queue.
-	s := believing(settled)
+	s := believing(1)
 	for now := start; now < start.Add(4*time.Second); now = now.Add(meter.Tick) {
 		r := loaded(min(s.rate, 50*mbit), meter.Calm, 0)
 		r.Load = s.rate
@@ -61,13 +60,13 @@ func TestAnUploadsRateDoesNotRunAwayFromWhatTheLineCarries(t *testing.T) {
 
 func TestAQueueAtOurOwnRateIsNoProofOfACapacity(t *testing.T) {
 	// Only our own rate was carried, so the line may well be faster and the delay somebody else's.
-	s := believing(settled)
+	s := believing(1)
 	s.hold(20*mbit, start)
-	s.best, s.trust = 20*mbit, unproven
+	s.best, s.trust = 20*mbit, 0
 	for i, r := range []meter.Reading{loaded(19*mbit, meter.Standing, 40*ms), loaded(17*mbit, meter.Calm, 0)} {
 		s.step(&r, false, start.Add(time.Duration(i+1)*meter.Tick))
 	}
-	if s.lastSettled != 0 || s.trust >= unproven {
+	if s.lastSettled != 0 || s.trust > 0 {
 		t.Errorf("it has settled on %v, with trust %d", s.lastSettled, s.trust)
 	}
 }
@@ -134,8 +133,55 @@ func TestWhileEitherDirectionMayHaveTheQueueNeitherIsTakenToHaveSlowed(t *testin
 
 func TestBusyDirectionsTakeTurnsToRaise(t *testing.T) {
 	b := newBothWays()
-	b.run(300*ms, 46*mbit, 2*mbit, 0)
-	if b.run(500*ms, 55*mbit, 9*mbit, 0); b.states() != [2]state{raising, holding} {
-		t.Errorf("the download is %v, and the upload %v", b.states()[0], b.states()[1])
+	b.run(450*ms, 46*mbit, 2*mbit, 0)
+	if b.run(time.Second, 52*mbit, 9*mbit, 0); !b.sides[0].rising() || b.sides[1].rising() {
+		t.Errorf("the download is %v, and the upload %v", b.sides[0].describe(), b.sides[1].describe())
+	}
+}
+
+func TestRoomCountsOnlyWhileSamplesCome(t *testing.T) {
+	s := believing(0)
+	s.sampledAt = start
+	for now := start; now < start.Add(time.Second); now = now.Add(meter.Tick) {
+		r := loaded(s.rate, meter.Calm, 0)
+		r.Fresh = false
+		if s.step(&r, false, now); s.rising() {
+			t.Fatalf("on an old sample the rate rises to %v", s.rate)
+		}
+	}
+}
+
+func TestACutForLossDeepensAndIsNotTriedAgainIfThatLasts(t *testing.T) {
+	s, lowest := search{min: 256 * shaper.Kbit}, 20*mbit
+	for now := start; now < start.Add(30*time.Second); now = now.Add(meter.Tick) {
+		r := loaded(20*mbit, meter.Standing, 0)
+		r.Policed = true
+		if s.step(&r, false, now); s.rate != shaper.Unlimited && now.Sub(start) > 2*time.Second {
+			t.Fatalf("after %v the rate is %v", now.Sub(start), s.rate)
+		}
+		lowest = shaper.Slower(lowest, s.rate)
+	}
+	if lowest > 15*mbit {
+		t.Errorf("it tried no less than %v", lowest)
+	}
+}
+
+func TestASwellOfDelayUnderLightLoadSettlesNothing(t *testing.T) {
+	s, now := search{min: 256 * shaper.Kbit}, start
+	for range 5 {
+		for _, r := range []meter.Reading{loaded(330_000, meter.Standing, 90*ms), loaded(510_000, meter.Standing, 50*ms), loaded(400_000, meter.Calm, 0)} {
+			now = now.Add(meter.Tick)
+			s.step(&r, false, now)
+		}
+	}
+	if s.lastSettled != 0 || s.capacity == 0 {
+		t.Errorf("it has settled on %v, and last found %v", s.lastSettled, s.capacity)
+	}
+}
+
+func TestAChangingLineThatHasSlowedIsDrainedAtOnce(t *testing.T) {
+	s, r := believing(0), loaded(20*mbit, meter.Standing, 200*ms)
+	if s.step(&r, false, start.Add(meter.Tick)); s.rate > 12*mbit {
+		t.Errorf("the rate is %v", s.rate)
 	}
 }

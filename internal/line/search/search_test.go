@@ -55,7 +55,7 @@ func (w *world) run(d time.Duration) {
 		w.queue = min(max(w.queue+w.line.TimeFor(load.BytesIn(meter.Tick))-meter.Tick, 0), time.Second)
 		r := meter.Reading{Load: load, Busy: load > 0, Alone: w.alone}
 		if !w.blind {
-			r.Known, r.Delay, r.Carried = true, w.queue+w.elsewhere, load
+			r.Known, r.Fresh, r.Delay, r.Carried = true, true, w.queue+w.elsewhere, load
 		}
 		if r.Known && w.queue > 0 {
 			r.Carried = w.line
@@ -115,18 +115,64 @@ func TestABlipThatPassesForAQueueCostsLittle(t *testing.T) {
 	for name, w := range map[string]*world{"at the start": newWorld(50 * mbit), "once settled": settledWorld(t, 50*mbit)} {
 		w.demand = 5 * mbit
 		w.run(5 * time.Second)
-		before := w.rate
 		for range 5 {
 			w.elsewhere = 41 * ms
 			if w.run(300 * ms); w.lowest < w.demand.Times(0.8) {
 				t.Errorf("%s: the rate fell to %v", name, w.lowest)
 			}
 			w.elsewhere = 0
-			w.run(10 * time.Second)
+			if w.run(10 * time.Second); w.rate != shaper.Unlimited && w.rate < w.demand.Times(1.15) {
+				t.Errorf("%s: the rate stays at %v", name, w.rate)
+			}
 		}
-		if w.rate != before {
-			t.Errorf("%s: the rate was %v, and is %v", name, before, w.rate)
+		w.demand = 45 * mbit
+		if w.run(3 * time.Second); w.rate != shaper.Unlimited && w.rate < w.demand {
+			t.Errorf("%s: under load the rate is %v", name, w.rate)
 		}
+	}
+}
+
+// page returns how long a megabyte takes, after a pause.
+func (w *world) page() (took time.Duration) {
+	w.demand = 0
+	w.run(2 * time.Second)
+	w.demand = w.line
+	for left := shaper.Bytes(1e6); left > 0; took += meter.Tick {
+		left -= shaper.Slower(w.rate, w.line).BytesIn(meter.Tick)
+		w.run(meter.Tick)
+	}
+	return took
+}
+
+func TestALineThatHasRecoveredIsFoundByTheThirdPageOrWithinFourSeconds(t *testing.T) {
+	for name, start := range map[string]func() *world{
+		"first met in the evening": func() *world { return settledWorld(t, 4*mbit) },
+		"remembered": func() *world {
+			w := newWorld(0)
+			w.remember(2*mbit, w.now)
+			return w
+		},
+	} {
+		w := start()
+		w.line = 40 * mbit
+		if _, _, third := w.page(), w.page(), w.page(); third > 250*ms {
+			t.Errorf("%s: the third page takes %v", name, third)
+		}
+		w = start()
+		w.line, w.demand = 40*mbit, 38*mbit
+		if w.run(4 * time.Second); w.rate != shaper.Unlimited || w.best != 0 {
+			t.Errorf("%s: under load the rate is %v, and %v would be saved", name, w.rate, w.best)
+		}
+	}
+}
+
+func TestALowCapacityGivesWayToTheBest(t *testing.T) {
+	w := settledWorld(t, 50*mbit)
+	w.line = 10 * mbit
+	w.run(20 * time.Second)
+	w.line, w.demand = 50*mbit, 40*mbit
+	if w.run(5 * time.Second); !near(w.capacity, 50*mbit, exact) || w.state != holding {
+		t.Errorf("it believes %+v", w.belief)
 	}
 }
 
@@ -172,7 +218,7 @@ func TestItStaysWithinItsBoundsWhateverItReads(t *testing.T) {
 		s.set(0)
 		for now := shaper.Instant(time.Hour); now < shaper.Instant(time.Hour+10*time.Second); now = now.Add(meter.Tick) {
 			s.step(&meter.Reading{
-				Load: rate(t), Carried: rate(t), Busy: rapid.Bool().Draw(t, "busy"), Known: rapid.Bool().Draw(t, "known"),
+				Load: rate(t), Carried: rate(t), Busy: rapid.Bool().Draw(t, "busy"), Known: rapid.Bool().Draw(t, "known"), Fresh: rapid.Bool().Draw(t, "fresh"), Policed: rapid.Bool().Draw(t, "policed"),
 				Delay: time.Duration(rapid.IntRange(0, 2000).Draw(t, "ms")) * ms, Level: meter.Level(rapid.IntRange(0, 3).Draw(t, "level")),
 			}, false, now)
 			if s.rate < s.min || s.rate > s.max {

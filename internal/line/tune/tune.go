@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"time"
 
 	"confucius-gw/internal/line/search"
@@ -26,14 +27,13 @@ var names = [2]string{"download", "upload"}
 // Gateway puts rates in force for a moment, waits for PollEvery, and returns its status.
 type Gateway func(ctx context.Context, rates [2]shaper.Rate) (status.Status, error)
 
-// Run talks the user through it. Once it has seen a speed test, it prints the rates however it ends.
-func Run(ctx context.Context, gateway Gateway, out io.Writer) error {
+// Run talks the user through it. Once it has seen a speed test, it prints the rates under the heading however it ends, and returns them; 0 is untested.
+func Run(ctx context.Context, gateway Gateway, heading string, out io.Writer) (rates [2]shaper.Rate, err error) {
 	fmt.Fprintln(out, "Shaping is off for now. Run any speed test, on a device with a cable if you can, and keep other use of the line low.")
 	bare, err := watch(ctx, gateway, [2]shaper.Rate{}, [2]bool{true, true})
 	if err != nil {
-		return err
+		return rates, err
 	}
-	var rates [2]shaper.Rate
 	var open [2]bool // whether a rate has yet to prove itself
 	for d, r := range bare {
 		if r.report(out, d); r.rate != 0 {
@@ -56,11 +56,11 @@ func Run(ctx context.Context, gateway Gateway, out io.Writer) error {
 			}
 		}
 	}
-	conclude(out, bare, shaped, rates)
+	conclude(out, heading, bare, shaped, rates)
 	if errors.Is(err, errNoTest) {
-		return nil // the rates are marked as untried
+		return rates, nil // the rates are marked as untried
 	}
-	return err
+	return rates, err
 }
 
 func (r *result) report(out io.Writer, direction int) {
@@ -72,10 +72,16 @@ func (r *result) report(out io.Writer, direction int) {
 	default:
 		fmt.Fprintf(out, "  %-9s %s Mbit/s, and a call would wait %d ms\n", names[direction]+":", status.Mbits(r.rate), r.delay.Milliseconds())
 	}
+	if r.boost != 0 {
+		fmt.Fprintf(out, "  %-9s that is after a boost of %s Mbit/s in the first seconds\n", "", status.Mbits(r.boost))
+	}
 }
 
-func conclude(out io.Writer, bare, shaped [2]result, rates [2]shaper.Rate) {
-	fmt.Fprintln(out, "\nPut this in gw.toml, in place of the rates that it has, and run `sudo confucius-gw reload`:")
+func conclude(out io.Writer, heading string, bare, shaped [2]result, rates [2]shaper.Rate) {
+	if slices.ContainsFunc(bare[:], func(r result) bool { return r.brief && r.boost == 0 }) {
+		fmt.Fprintln(out, "\nSome lines have a boost for their first seconds, which a test this short cannot show. If a long download slows down, tune with that.")
+	}
+	fmt.Fprintln(out, "\n"+heading)
 	for d, rate := range rates {
 		if rate == 0 {
 			continue

@@ -15,6 +15,7 @@ import (
 type user struct {
 	calmUpTo  float64 // the part of the line that can be used without a queue
 	noUpload  bool
+	boost     time.Duration // for which the line is 2.5 times as fast
 	stopAfter time.Duration
 
 	now time.Duration
@@ -30,6 +31,9 @@ func (u *user) gateway(_ context.Context, rates [2]shaper.Rate) (status.Status, 
 		out.Line = status.Line{Sampled: true, Busy: at >= 0 && at < 8*time.Second && (d == 0 || !u.noUpload) && u.now < u.stopAfter}
 		if !out.Line.Busy {
 			continue
+		}
+		if at < u.boost {
+			capacity = capacity.Times(2.5)
 		}
 		sent := rates[d]
 		if sent == shaper.Unlimited {
@@ -54,11 +58,24 @@ func TestWhatItPrints(t *testing.T) {
 		"only the download is seen": {user{calmUpTo: 0.97, noUpload: true, stopAfter: 30 * time.Second}, "\"92Mbit\"  # its delay has not been checked\n"},
 	} {
 		var out strings.Builder
-		if err := Run(t.Context(), c.gateway, &out); err != nil || !strings.HasSuffix(out.String(), c.want) {
+		if _, err := Run(t.Context(), c.gateway, "", &out); err != nil || !strings.HasSuffix(out.String(), c.want) {
 			t.Errorf("%s: error %v after:\n%s", name, err, &out)
 		}
 	}
-	if err := Run(t.Context(), new(user).gateway, new(strings.Builder)); !errors.Is(err, errNoTest) {
+	if _, err := Run(t.Context(), new(user).gateway, "", new(strings.Builder)); !errors.Is(err, errNoTest) {
 		t.Errorf("without a test the error is %v", err)
+	}
+}
+
+func TestABoostIsSeenOrWarnedOf(t *testing.T) {
+	for boost, c := range map[time.Duration]struct {
+		rate shaper.Rate
+		says string
+	}{4 * time.Second: {92 * shaper.Mbit, "after a boost of 250 Mbit/s"}, time.Minute: {230 * shaper.Mbit, "Some lines have a boost"}} {
+		var out strings.Builder
+		u := user{calmUpTo: 0.97, stopAfter: time.Hour, boost: boost}
+		if rates, err := Run(t.Context(), u.gateway, "", &out); err != nil || rates[0] != c.rate || !strings.Contains(out.String(), c.says) {
+			t.Errorf("a boost of %v gives %v and error %v, after:\n%s", boost, rates, err, &out)
+		}
 	}
 }

@@ -19,8 +19,12 @@ const (
 	second = int(time.Second / PollEvery)
 
 	// A direction's test is load that lasts from leastTest to mostTest. Its start, in which senders speed up, is left out.
-	leastTest, mostTest = 4 * second, 12 * second
+	leastTest, mostTest = 4 * second, 30 * second
 	runUp               = 3 * second / 2
+
+	// A boost is a rate in the test's first seconds that is higher by boosted than in its last. A test of under longTest may end within one.
+	boostSpan, longTest = 2 * second, 20 * second
+	boosted             = 1.25
 
 	// A speed test pauses between its two directions. The first may take a while to begin.
 	otherWithin, firstWithin = 20 * second, 180 * second
@@ -42,6 +46,8 @@ type result struct {
 	rate  shaper.Rate
 	delay time.Duration // that nine readings in ten stay within
 	seen  bool
+	boost shaper.Rate // what it carried at first, if that was more
+	brief bool
 }
 
 // watch returns once the wanted directions have been tested, or one has and the other does not follow.
@@ -86,11 +92,24 @@ func readingOf(s *status.Status, direction int) reading {
 	return r
 }
 
-// judge prefers what the line carried while it had a queue, as an upload that fills one is sent faster than it is carried.
-func judge(spell []reading) (r result) {
+// judge measures a test, and after a boost only its end. Its very last second is left out of that, as senders may be stopping.
+func judge(spell []reading) result {
 	if len(spell) < leastTest {
-		return r
+		return result{}
 	}
+	r := measure(spell)
+	if last := len(spell) - second - boostSpan - runUp; last >= boostSpan {
+		if early, late := measure(spell[:runUp+boostSpan]), measure(spell[last:len(spell)-second]); early.rate > late.rate.Times(boosted) {
+			r = late
+			r.boost = early.rate
+		}
+	}
+	r.brief = len(spell) < longTest
+	return r
+}
+
+// measure prefers what the line carried while it had a queue, as an upload that fills one is sent faster than it is carried.
+func measure(spell []reading) (r result) {
 	var full, sent []shaper.Rate
 	var delays []time.Duration
 	for i := runUp; i < len(spell); i++ {
