@@ -44,6 +44,10 @@ var contenders = map[string]contender{
 		h.start(fmt.Sprintf("[download]\nrate = '%[1]v'\npace_requests = false\n[upload]\nrate = '%[1]v'", rate))
 		return h.gateway.Kill
 	},
+	"nowifi": func(h *home, rate shaper.Rate) func() {
+		h.start(fmt.Sprintf("[download]\nrate = '%[1]v'\nfollow_wifi = false\n[upload]\nrate = '%[1]v'", rate))
+		return h.gateway.Kill
+	},
 	"bare": func(h *home, _ shaper.Rate) func() {
 		self, err := os.Executable()
 		must(h.t, err)
@@ -229,14 +233,19 @@ func BenchmarkBesideAStream(b *testing.B) {
 }
 
 // BenchmarkPacing measures what request pacing costs.
-func BenchmarkPacing(b *testing.B) {
+func BenchmarkPacing(b *testing.B) { costOver(b, "unpaced") }
+
+// BenchmarkWiFi measures what following Wi-Fi costs where all devices are wired.
+func BenchmarkWiFi(b *testing.B) { costOver(b, "nowifi") }
+
+func costOver(b *testing.B, peer string) {
 	for name, offloads := range map[string]bool{"1 Gbit": true, "1 Gbit without offloads": false} {
 		b.Run(name, func(b *testing.B) {
 			h := newHome(b)
 			if !offloads {
 				h.withoutOffloads()
 			}
-			compare(h, shaper.Gbit, []string{"gateway", "unpaced"}, h.loaded(shaper.Gbit, false))
+			compare(h, shaper.Gbit, []string{"gateway", peer}, h.loaded(shaper.Gbit, false))
 		})
 	}
 }

@@ -24,7 +24,7 @@ const (
 
 	// asService runs a command as the systemd unit would. It gets a TUN node of its own, with the mode that udev gives one.
 	asService = `unshare -m sh -ec 'mount -t tmpfs none /dev/net; mknod -m 666 /dev/net/tun c 10 200; exec "$@"' - ` +
-		"setpriv --reuid 60000 --regid 60000 --clear-groups --inh-caps +net_admin --ambient-caps +net_admin --bounding-set -all,+net_admin "
+		"setpriv --reuid 60000 --regid 60000 --clear-groups --inh-caps +net_admin,+net_raw --ambient-caps +net_admin,+net_raw --bounding-set -all,+net_admin,+net_raw "
 )
 
 func (h *home) reload(config, answer string) {
