@@ -182,9 +182,14 @@ func (t *tin) crowded(p *Packet, hash classify.Hash, now shaper.Instant) *flow {
 // holds reports whether a flow whose turn has come must be parked.
 func (l *limiter) holds(now shaper.Instant) bool { return l.parked > 0 || l.next() > now }
 
-// skipsPause reports whether only a pause would hold f, and it is too light to add to the queue onward: a game, a voice or an upload's acknowledgement.
+// skipsPause reports whether only a pause would hold f, and nothing is gained by that. A game, a voice or an upload's acknowledgement is too light to add
+// to the queue onward. A stream with nothing else of its device waiting would only wait here instead of there, unless Zhuge tells its sender of that wait.
 func (f *flow) skipsPause() bool {
-	return f.limiter.clock.Rate() == shaper.Unlimited && (f.head.isBare() || !f.activity.watched && f.sender.conn.Streams(f.sender.way))
+	if f.limiter.clock.Rate() != shaper.Unlimited {
+		return false
+	}
+	conn, way := f.sender.conn, f.sender.way
+	return f.head.isBare() || conn.Streams(way) && (!f.activity.watched || f.limiter.queues == 1 && !conn.Half[way].Treatment.Helped)
 }
 
 // park keeps a flow that has left the round robin with a turn.

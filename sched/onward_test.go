@@ -23,6 +23,21 @@ func TestAPauseHoldsOnlyItsDevicesTransfers(t *testing.T) {
 	wantNear(t, "the transfer after it", mbitsOf(time.Second, transfer), 10, 0.05)
 }
 
+func TestAPauseDoesNotHoldACallThatIsAloneAndUnhelped(t *testing.T) {
+	l := newLink(config(Confucius), 20*mbit)
+	call := l.add(1, source{rate: 2 * mbit, size: 1000, onward: 5 * mbit, header: []byte{1}})[0]
+	l.run(3 * time.Second)
+	l.Pause(8*call.dst, l.now.Add(time.Hour))
+	l.run(time.Second)
+	wantNear(t, "the call", mbitsOf(time.Second, call), 2, 0.05)
+	for i := range l.tins[0].records {
+		l.tins[0].records[i].Half[0].Treatment.Helped = true
+	}
+	if l.run(time.Second); call.sent != 0 {
+		t.Errorf("with Zhuge it sends %d bytes", call.sent)
+	}
+}
+
 func TestRankedItemsCanMoveAndGo(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		var h ranked[int]

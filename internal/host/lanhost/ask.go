@@ -37,7 +37,9 @@ func NewAsker() (*Asker, error) {
 		return nil, fmt.Errorf("no packet socket: %w", err)
 	}
 	a := &Asker{fd: fd, arp: os.NewFile(uintptr(fd), "arp"), stale: make(chan struct{}, 1)}
-	a.links.Store(&links{})
+	first := readLinks("")
+	first.read = time.Time{} // it lacks the WAN's bridge
+	a.links.Store(first)
 	if adverts, err := icmp.ListenPacket("ip6:ipv6-icmp", "::"); err == nil {
 		var only ipv6.ICMPFilter
 		only.SetAll(true)

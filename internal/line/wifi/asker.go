@@ -22,7 +22,8 @@ const (
 // asker gets receipts for packets that bring no acknowledgement, by sending questions behind them.
 //
 // Answers have no numbers, so each is taken for the oldest question's. After a lost one all would seem late. So at each check,
-// and as often without one, it stops asking until all are answered, or are overdue. And answers count only once one has shown a queue: an access point
+// and as often without one, it stops asking until all are answered, or are overdue.
+// Rare questions go one at a time, as there the error would be large. And answers count only once one has shown a queue: an access point
 // may answer by itself, or send questions first.
 type asker struct {
 	open         [maxOpen]question
@@ -63,7 +64,7 @@ func (a *asker) asks(size, sent shaper.Bytes, followed, live bool, now shaper.In
 	case since >= calmEvery:
 		least = leastAsked
 	}
-	if a.unasked < least || since < askEvery || a.settles || a.n == maxOpen || a.silent && a.n > 0 {
+	if a.unasked < least || since < askEvery || a.settles || a.n == maxOpen || a.n > 0 && (a.silent || !followed && since >= leastRate.TimeFor(spare)) {
 		return false
 	}
 	a.open[(a.first+a.n)%maxOpen] = question{receipt{sent: sent, left: now, eager: true}, a.unasked}

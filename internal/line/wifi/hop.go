@@ -17,6 +17,9 @@ const (
 	fullPacket shaper.Bytes = 1500
 	spare                   = 2 * fullPacket
 
+	// leastRate is a full packet in each target, which even a silent device gets. Less is no hop's rate, but that of a game which has met late answers.
+	leastRate = shaper.Rate(8 * fullPacket * shaper.Bytes(time.Second/target))
+
 	// A rate is measured over sampleSpan, which is ten aggregates. A lower one must be found twice, as a scan makes one.
 	sampleSpan = 40 * time.Millisecond
 
@@ -190,11 +193,11 @@ func (h *hop) beginSpan(r receipt) {
 
 // watch looks for a queue that grows. Sleep and scans are one step of delay, which then shrinks.
 func (h *hop) watch(r receipt) {
-	switch {
+	switch rate := shaper.RateOf(r.sent-h.span.first.sent, r.at.Sub(h.span.first.at)); {
 	case !h.span.busy || r.at < h.rests:
 		h.beginSpan(r)
-	case r.eager && (h.wait >= h.span.wait+busyFrom || h.wait > target && r.at.Sub(h.span.first.at) >= sampleSpan):
-		h.rate, h.held = shaper.RateOf(r.sent-h.span.first.sent, r.at.Sub(h.span.first.at)), r.at
+	case r.eager && rate >= leastRate && (h.wait >= h.span.wait+busyFrom || h.wait > target && r.at.Sub(h.span.first.at) >= sampleSpan):
+		h.rate, h.held = rate, r.at
 		h.previous = h.rate
 		h.beginSpan(r)
 	}
@@ -213,7 +216,7 @@ func (h *hop) measure(r receipt) {
 	} else if h.held >= h.span.first.at {
 		h.full += lasted
 	}
-	h.rate, h.previous = max(sample, h.previous, 1), sample
+	h.rate, h.previous = max(sample, h.previous, leastRate), sample
 	h.beginSpan(r)
 }
 

@@ -1,13 +1,16 @@
 package wifi
 
 import (
+	"math/rand/v2"
 	"testing"
 	"time"
 
 	"pgregory.net/rapid"
 
+	"confucius-gw/classify"
 	"confucius-gw/internal/testkit"
 	"confucius-gw/internal/track"
+	"confucius-gw/sched"
 	"confucius-gw/shaper"
 )
 
@@ -169,6 +172,47 @@ func TestAFirstBurstIsSeenSoon(t *testing.T) {
 		r.offered = 0
 		if r.run(most); !r.Followed() {
 			t.Errorf("stride %d: not within %v", stride, most)
+		}
+	}
+}
+
+// A game shows only its own rate, and has few questions, so a lost one would make the next seem very late.
+func TestLateOrLostAnswersGiveAGameNoSlowHop(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		r, random := newRig(100*mbit, 0), rand.New(rand.NewPCG(rapid.Uint64().Draw(t, "seed"), 0))
+		size, every := shaper.Bytes(rapid.IntRange(60, 300).Draw(t, "size")), time.Duration(rapid.IntRange(8, 30).Draw(t, "every"))*ms
+		p := &sched.Packet{Wire: size, Conn: &track.Conn{Role: track.Call}, Body: classify.Body{Protocol: classify.UDP}}
+		var answers []shaper.Instant
+		for end := r.now.Add(20 * time.Second); r.now < end; r.now = r.now.Add(ms) {
+			if time.Duration(r.now)%every == 0 && r.follower.Departed(&r.Station, p, r.now) && random.IntN(10) > 0 {
+				answers = append(answers, r.now.Add(time.Duration(random.IntN(100))*ms))
+			}
+			for ; len(answers) > 0 && answers[0] <= r.now; answers = answers[1:] {
+				r.follower.Answered(&r.Station, r.now)
+			}
+			if time.Duration(r.now)%time.Second == 0 {
+				r.EndPeriod(time.Second, r.now)
+			}
+			if r.Followed() || r.Last.DelayMS > 200 {
+				t.Fatalf("it is followed at %v, and said to wait %v ms", r.rate, r.Last.DelayMS)
+			}
+		}
+	})
+}
+
+func TestQuestionsThatKeepGettingLostCostLittle(t *testing.T) {
+	for _, link := range []shaper.Rate{3 * mbit, 10 * mbit, 40 * mbit} {
+		r, carried := newRig(link, 0), shaper.Bytes(0)
+		r.run(3 * time.Second)
+		for i := range 60 {
+			r.lose, r.away = 1, true
+			r.run(time.Duration(i%4) * 10 * ms)
+			r.away = false
+			r.run(500 * ms)
+			carried += r.carried
+		}
+		if used := float64(carried) / float64(link.BytesIn(30*time.Second)); used < 0.9 {
+			t.Errorf("%.0f%% of %v is used", 100*used, link)
 		}
 	}
 }
