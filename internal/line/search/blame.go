@@ -53,6 +53,9 @@ func (l *Line) blame(readings *[2]meter.Reading, now shaper.Instant) (masked [2]
 	}
 	for i := range l.sides {
 		s, r, other := &l.sides[i], &readings[i], &l.sides[1-i]
+		if r.Policed && readings[1-i].Busy && r.Carried < s.capacity.Times(1-same) { // it is the acknowledgements that were lost, or late
+			r.Level, r.Policed = meter.Calm, false
+		}
 		if !r.Shared || suspicions[1-i] == notBusy {
 			continue
 		}

@@ -131,6 +131,16 @@ func TestWhileEitherDirectionMayHaveTheQueueNeitherIsTakenToHaveSlowed(t *testin
 	}
 }
 
+func TestRepeatsBesideAFullDownloadAreNoPolicerInTheUpload(t *testing.T) {
+	for down, want := range map[shaper.Rate]state{46 * mbit: holding, 0: draining} {
+		b, readings := newBothWays(), [2]meter.Reading{loaded(down, meter.Calm, 0), loaded(mbit, meter.Standing, 0)}
+		readings[0].Busy, readings[1].Policed = down > 0, true
+		if b.judge(readings, start.Add(meter.Tick)); b.states()[1] != want {
+			t.Errorf("beside a download of %v, the upload has %v", down, b.sides[1].rate)
+		}
+	}
+}
+
 func TestBusyDirectionsTakeTurnsToRaise(t *testing.T) {
 	b := newBothWays()
 	b.run(450*ms, 46*mbit, 2*mbit, 0)

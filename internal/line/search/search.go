@@ -119,7 +119,7 @@ func (s *search) fullAt(r *meter.Reading, now shaper.Instant) shaper.Rate {
 		return 0
 	case s.capacity != 0 && s.trust == 0:
 		proof = meter.Delayed
-	case s.rising() && r.Carried < s.rate && r.Carried > s.capacity.Times(1-exact):
+	case s.rising() && r.Carried > s.capacity.Times(1-exact):
 		capacity, proof = max(r.Carried, s.capacity), meter.Stirring
 	}
 	if r.Level < proof {
