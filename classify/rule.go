@@ -16,6 +16,10 @@ type Rule struct {
 	Addresses []netip.Prefix
 	Tin       string // empty leaves that to the DSCP
 	Call      bool
+
+	// These must match too if set. A flow's key does not tell them, so Matches leaves them to its caller.
+	Domains []string // in lower case ASCII; each covers every name under it
+	Devices []string // names, addresses or MACs
 }
 
 // Matches reports whether the rule covers a flow.

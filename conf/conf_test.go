@@ -138,7 +138,7 @@ func TestErrorsNameTheKeyTheValueAndTheFix(t *testing.T) {
 		"link = 'cable'":                               {"cable", "docsis"},
 		"rtt = 100":                                    {"rtt = 100", "100ms"},
 		"download = '5Mbit'":                           {"[download]"},
-		"[[device]]\nname = 'tv'":                      {"device 1", "address"},
+		"[[device]]\nweight = 2":                       {"device 1", "address"},
 		"[[device]]\nname = 'B\xfcro'":                 {"name", "UTF-8"},
 		"[[rule]]\nports = [70000]\ntin = 'voice'":     {"rule 1", "70000", "65535"},
 		"[[rule]]\nports = [53]\ntin = 5":              {"rule 1", "diffserv3", "voice"},

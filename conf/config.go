@@ -28,6 +28,7 @@ type Config struct {
 	Monitor           Monitor
 	Devices           []Device
 	Rules             []classify.Rule
+	Schedules         []Schedule
 
 	// Warnings tells of settings that were accepted but may not do what their author meant.
 	Warnings []string
@@ -56,20 +57,26 @@ type Zhuge struct {
 }
 
 // Device is a named host on the LAN. Everything that it matches counts as one host.
+// With no address and no MAC, it matches the device whose lease has its name.
 type Device struct {
 	Name             string
 	Addresses        []netip.Prefix
 	MACs             []net.HardwareAddr
 	Weight           float64
 	Download, Upload shaper.Rate // caps
+	Tin              string      // of all its traffic that no rule gives one; empty leaves that to the DSCP
 }
+
+// ByLease reports whether the device is known by its name alone.
+func (d *Device) ByLease() bool { return len(d.Addresses)+len(d.MACs) == 0 }
 
 // Bounds on a config.
 const (
-	maxFileSize = 1 << 20
-	maxDevices  = 64
-	maxRules    = 256
-	maxListed   = 64 // values under one key
+	maxFileSize  = 1 << 20
+	maxDevices   = 64
+	maxRules     = 256
+	maxSchedules = 64
+	maxListed    = 64 // values under one key
 )
 
 // Default returns the config of an empty file.

@@ -23,10 +23,26 @@ type key struct {
 	set  func(values []string) error
 	show func() string // as TOML; nil for a shorthand that resolves into other keys
 
+	commas  bool // are part of a value, and do not divide it
 	implied bool // its value holds only in part, and would mean more if it were written
 
 	// doubt, if set, says how a value was read that may have been meant otherwise.
 	doubt func(value string) string
+}
+
+func (k *key) items(values []string) []string {
+	if k.commas {
+		return values
+	}
+	return strings.Split(strings.Join(values, ","), ",")
+}
+
+// ifSet prints a key only if it has been given.
+func ifSet(set bool, k key) key {
+	if !set {
+		k.show = nil
+	}
+	return k
 }
 
 func scalar[T any](name string, field *T, parse func(string) (T, error), show func(T) string) key {
@@ -49,8 +65,17 @@ func shorthand(name string, apply func(string) error) key {
 
 // several takes a list, or one string with commas.
 func several[T any](name string, field *[]T, parse func(string) (T, error), show func(T) string) key {
-	set := func(values []string) error {
-		for text := range strings.SplitSeq(strings.Join(values, ","), ",") {
+	return list(key{name: name}, field, parse, show)
+}
+
+// phrases takes a list or one string, whose commas are its own.
+func phrases[T any](name string, field *[]T, parse func(string) (T, error), show func(T) string) key {
+	return list(key{name: name, commas: true}, field, parse, show)
+}
+
+func list[T any](k key, field *[]T, parse func(string) (T, error), show func(T) string) key {
+	k.set = func(values []string) error {
+		for _, text := range k.items(values) {
 			if strings.TrimSpace(text) == "" {
 				continue
 			}
@@ -64,20 +89,18 @@ func several[T any](name string, field *[]T, parse func(string) (T, error), show
 		}
 		return nil
 	}
-	return key{name: name, set: set, show: func() string {
+	k.show = func() string {
 		var items []string
 		for _, item := range *field {
 			items = append(items, quote(show(item)))
 		}
 		return "[" + strings.Join(items, ", ") + "]"
-	}}
+	}
+	return k
 }
 
 // alias is another name for a list, which is printed under its usual one.
-func alias(k key) key {
-	k.show = nil
-	return k
-}
+func alias(k key) key { return ifSet(false, k) }
 
 func quote[T ~string](text T) string {
 	out, _ := toml.Marshal(string(text)) // a string always encodes
@@ -246,10 +269,16 @@ func (d *Device) keys() []key {
 		addresses("address", &d.Addresses),
 		alias(addresses("addresses", &d.Addresses)),
 		several("mac", &d.MACs, parseMAC, net.HardwareAddr.String),
-		scalar("weight", &d.Weight, parseWeight, func(w float64) string { return strconv.FormatFloat(w, 'f', -1, 64) }),
+		scalar("weight", &d.Weight, parseWeight, showWeight),
 		rate("download", &d.Download),
 		rate("upload", &d.Upload),
+		ifSet(d.Tin != "", scalar("tin", &d.Tin, parseTin, quote)),
 	}
+}
+
+// devices takes names, addresses or MACs.
+func devices(name string, field *[]string) key {
+	return phrases(name, field, parseName, strings.TrimSpace)
 }
 
 func ruleKeys(r *classify.Rule) []key {
@@ -258,6 +287,10 @@ func ruleKeys(r *classify.Rule) []key {
 		several("ports", &r.Ports, parsePorts, showPorts),
 		addresses("addresses", &r.Addresses),
 		alias(addresses("address", &r.Addresses)),
+		ifSet(len(r.Domains) > 0, several("domains", &r.Domains, parseDomain, strings.TrimSpace)),
+		alias(several("domain", &r.Domains, parseDomain, strings.TrimSpace)),
+		ifSet(len(r.Devices) > 0, devices("device", &r.Devices)),
+		alias(devices("devices", &r.Devices)),
 		scalar("tin", &r.Tin, parseTin, quote),
 		flag("call", &r.Call),
 	}
@@ -286,6 +319,9 @@ func (c *Config) TOML() string {
 	}
 	for i := range c.Rules {
 		write("\n[[rule]]\n", ruleKeys(&c.Rules[i]))
+	}
+	for i := range c.Schedules {
+		write("\n[[schedule]]\n", c.Schedules[i].keys())
 	}
 	return out.String()
 }

@@ -88,7 +88,7 @@ func (c *Config) read(raw table) error {
 		return err
 	}
 	sections := c.sections()
-	tables := []string{"device", "rule"}
+	tables := []string{"device", "rule", "schedule"}
 	for _, s := range sections {
 		tables = append(tables, s.name)
 	}
@@ -109,7 +109,10 @@ func (c *Config) read(raw table) error {
 	if c.Devices, err = readList(c, top, "device", maxDevices, Device{Weight: 1}, (*Device).keys); err != nil {
 		return err
 	}
-	c.Rules, err = readList(c, top, "rule", maxRules, classify.Rule{}, ruleKeys)
+	if c.Rules, err = readList(c, top, "rule", maxRules, classify.Rule{}, ruleKeys); err != nil {
+		return err
+	}
+	c.Schedules, err = readList(c, top, "schedule", maxSchedules, Schedule{}, (*Schedule).keys)
 	return err
 }
 
@@ -183,7 +186,7 @@ func (c *Config) readKeys(where string, raw table, keys []key, subtables ...stri
 		if err != nil {
 			return fmt.Errorf("%s%s = %.200s: %w", where, k.name, shown, err)
 		}
-		for item := range strings.SplitSeq(strings.Join(values, ","), ",") {
+		for _, item := range k.items(values) {
 			if item = strings.TrimSpace(item); k.doubt != nil && k.doubt(item) != "" {
 				c.warn("%s%s: %q %s", where, k.name, item, k.doubt(item))
 			}

@@ -14,10 +14,7 @@ var private = []netip.Prefix{
 
 // localKey takes addresses, prefixes and the word "private".
 func localKey(field *[]netip.Prefix) key {
-	k := addresses("local", field)
-	if len(*field) == 0 {
-		k.show = nil
-	}
+	k := ifSet(len(*field) > 0, addresses("local", field))
 	set := k.set
 	k.set = func(values []string) error {
 		var items []string

@@ -39,6 +39,21 @@ func ParseSpeed(text string) (Speed, error) {
 	return Speed{Fixed, rate}, err
 }
 
+// ParseSpeeds reads a download's and an upload's. An empty one gives nil.
+func ParseSpeeds(download, upload string) (speeds [2]*Speed, err error) {
+	for i, text := range []string{download, upload} {
+		if text == "" {
+			continue
+		}
+		speed, err := ParseSpeed(text)
+		if err != nil {
+			return speeds, fmt.Errorf("rate %q: %w", text, err)
+		}
+		speeds[i] = &speed
+	}
+	return speeds, nil
+}
+
 // String gives the speed exactly, in a form that ParseSpeed reads.
 func (s Speed) String() string {
 	if s.Mode != Fixed {

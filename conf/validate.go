@@ -4,8 +4,10 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
 	"confucius-gw/classify"
+	"confucius-gw/internal/spelling"
 	"confucius-gw/sched"
 	"confucius-gw/shaper"
 )
@@ -21,8 +23,11 @@ func (c *Config) validate() error {
 	}
 	for i := range c.Devices {
 		d := &c.Devices[i]
-		if len(d.Addresses)+len(d.MACs) == 0 {
-			return fmt.Errorf("device %d matches nothing; give it an address or a mac", i+1)
+		if d.ByLease() && d.Name == "" {
+			return fmt.Errorf("device %d matches nothing; give it an address, a mac or the name of its lease", i+1)
+		}
+		if err := c.validateTin(fmt.Sprint("device ", i+1), d.Tin, true); err != nil {
+			return err
 		}
 		if d.Name == "" {
 			d.Name = fmt.Sprintf("device %d", i+1)
@@ -33,6 +38,11 @@ func (c *Config) validate() error {
 	}
 	for i := range c.Rules {
 		if err := c.validateRule(i+1, &c.Rules[i]); err != nil {
+			return err
+		}
+	}
+	for i := range c.Schedules {
+		if err := c.validateSchedule(i+1, &c.Schedules[i]); err != nil {
 			return err
 		}
 	}
@@ -65,23 +75,58 @@ func (c *Config) validateRule(n int, r *classify.Rule) error {
 	if r.Tin == "" && !r.Call {
 		return fmt.Errorf(`rule %d has no tin; add one, such as tin = "bulk", or call = true`, n)
 	}
-	if r.Protocol == 0 && len(r.Ports)+len(r.Addresses) == 0 {
-		return fmt.Errorf("rule %d would match everything; give it a protocol, ports or addresses", n)
+	if r.Protocol == 0 && len(r.Ports)+len(r.Addresses) == 0 && !AddsTins(r) {
+		return fmt.Errorf("rule %d would match everything; give it a protocol, ports, addresses, domains or a device", n)
 	}
 	withPorts := []classify.Protocol{0, classify.TCP, classify.UDP, classify.DCCP, classify.SCTP, classify.UDPLite}
 	if len(r.Ports) > 0 && !slices.Contains(withPorts, r.Protocol) {
 		return fmt.Errorf("rule %d: protocol = %q has no ports; remove them", n, r.Protocol)
 	}
-	for i, mode := range []classify.DiffServ{c.Download.Queue.DiffServ, c.Upload.Queue.DiffServ} {
-		name, tins := []string{"download", "upload"}[i], mode.Tins()
-		tin, ok := tins.Named(r.Tin)
-		switch {
-		case r.Tin == "":
-		case mode == classify.BestEffort || ok && r.Tin != "besteffort" && tins.List[tin].Name == "besteffort":
-			c.warn(`rule %d: %s.diffserv = %q has no %s tin, so there the rule means best effort; "diffserv4" has all four`, n, name, mode, r.Tin)
-		case !ok:
-			return fmt.Errorf("rule %d: tin = %q: %s.diffserv = %q has no numbered tins; use bulk, besteffort, video or voice", n, r.Tin, name, mode)
+	where := fmt.Sprint("rule ", n)
+	r.Devices = c.checkDevices(where, r.Devices)
+	return c.validateTin(where, r.Tin, AddsTins(r))
+}
+
+// validateTin checks that a tin is there in both directions. One that adds is given room if it can be.
+func (c *Config) validateTin(where, name string, adds bool) error {
+	for i, d := range []*Direction{&c.Download, &c.Upload} {
+		direction, mode := []string{"download", "upload"}[i], d.Queue.DiffServ
+		if adds {
+			mode = d.modeWith(name)
+		}
+		tins := mode.Tins()
+		switch _, ok := tins.Named(name); {
+		case name == "" || hasTin(mode, name) && (adds || mode != classify.BestEffort):
+		case mode == classify.BestEffort || ok:
+			c.warn(`%s: %s.diffserv = %q has no %s tin, so there it means best effort; "diffserv4" has all four`, where, direction, mode, name)
+		default:
+			return fmt.Errorf("%s: tin = %q: %s.diffserv = %q has no numbered tins; use bulk, besteffort, video or voice", where, name, direction, mode)
 		}
 	}
 	return nil
+}
+
+// checkDevices divides a word at its commas, unless it is a [[device]]'s name. It warns of names that may be mistyped.
+func (c *Config) checkDevices(where string, words []string) (devices []string) {
+	isConfigured := func(name string) bool {
+		return slices.ContainsFunc(c.Devices, func(d Device) bool { return spelling.KeyOf(d.Name) == spelling.KeyOf(name) })
+	}
+	for _, word := range words {
+		if isConfigured(word) || strings.Trim(word, ", ") == "" {
+			devices = append(devices, word)
+			continue
+		}
+		for name := range strings.SplitSeq(word, ",") {
+			if name = strings.TrimSpace(name); name != "" {
+				devices = append(devices, name)
+			}
+		}
+	}
+	for _, name := range devices {
+		_, notAddress := parsePrefix(name)
+		if _, notMAC := parseMAC(name); notAddress != nil && notMAC != nil && !isConfigured(name) {
+			c.warn("%s: no [[device]] has the name %q, so it means the device whose lease has it", where, name)
+		}
+	}
+	return devices
 }

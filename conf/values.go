@@ -12,6 +12,9 @@ import (
 	"strings"
 	"unicode"
 
+	"golang.org/x/net/idna"
+	"golang.org/x/text/unicode/norm"
+
 	"confucius-gw/classify"
 	"confucius-gw/shaper"
 )
@@ -71,6 +74,9 @@ func ParseInterface(text string) (string, error) {
 
 func parseName(text string) (string, error) {
 	name := strings.TrimSpace(text)
+	if composed := norm.NFC.String(name); len(composed) < len(name) { // an accent may be part of its letter or follow it
+		name = composed
+	}
 	if name == "" || len(name) > 64 || strings.ContainsFunc(name, unicode.IsControl) {
 		return "", errors.New("use 1 to 64 bytes of printable text")
 	}
@@ -84,6 +90,8 @@ func parseWeight(text string) (float64, error) {
 	}
 	return 0, errors.New("use a number from 0.01 to 100")
 }
+
+func showWeight(w float64) string { return strconv.FormatFloat(w, 'f', -1, 64) }
 
 func parsePrefix(text string) (netip.Prefix, error) {
 	text = strings.TrimSpace(text)
@@ -177,6 +185,26 @@ func parseHostName(text string) (string, error) {
 	name := strings.TrimSuffix(fold(text), ".")
 	if name == "" || len(name) > 253 || strings.Trim(name, "abcdefghijklmnopqrstuvwxyz0123456789-_.") != "" {
 		return "", errors.New(`use a host name without a port, such as "router.home.arpa"`)
+	}
+	return name, nil
+}
+
+// parseDomain also takes what a browser's address bar shows of a site, and "*.example.com". It returns the name as it is on the wire.
+func parseDomain(text string) (string, error) {
+	name := fold(text)
+	for _, start := range []string{"https://", "http://", "*.", "."} {
+		name = strings.TrimPrefix(name, start)
+	}
+	name = strings.TrimSuffix(name, "/")
+	if _, err := netip.ParseAddr(name); err == nil {
+		return "", errors.New("that is an address; give it under addresses")
+	}
+	name, err := idna.New(idna.MapForLookup(), idna.StrictDomainName(false), idna.CheckHyphens(false), idna.VerifyDNSLength(true)).ToASCII(strings.TrimSuffix(name, "."))
+	if err == nil {
+		name, err = parseHostName(name)
+	}
+	if err != nil {
+		return "", errors.New(`use a domain without a port or a path, such as "example.com"; it covers every name under it`)
 	}
 	return name, nil
 }

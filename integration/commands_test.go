@@ -39,6 +39,7 @@ func TestHelpAndMistakes(t *testing.T) {
 		code       int
 	}{
 		{"-h", "sudo confucius-gw", 0}, {"lab -h", "rrul", 0}, {"version", "confucius-gw ", 0}, {"--version", "confucius-gw ", 0},
+		{"history -since 1/2/2026", "year first", 2}, {"device tv stop", "not an action", 2}, {"password", "at least 8", 1},
 		{"check -c /tmp", "is a folder", 1},
 		{"frobnicate", "not a command", 2}, {"set", "-down RATE", 2}, {"replay", "FILE is missing", 2}, {"check gw.toml", "unexpected", 2},
 		{"check -c /no/such/file", "/no/such/file", 1}, {"check -up 20", "20Mbit", 1},
@@ -59,11 +60,13 @@ func TestReplayCommand(t *testing.T) {
 	wantText(t, stdout, "mean delay", "udp ", "besteffort")
 }
 
-func TestDemoWritesAReportThatStandsAlone(t *testing.T) {
+func TestDemoWritesAReportThatStandsAloneAndWarnsOfABusyMachine(t *testing.T) {
 	t.Parallel()
 	path := filepath.Join(t.TempDir(), "report.html")
-	stdout, _ := run(t, 0, "", "demo", "-report", path)
-	wantText(t, stdout, "stall (ms)", "worst frame (ms)", "page (ms)", "With fifo the game ", "With fq ", "With confucius ", "With confucius the call ")
+	const heldUp = `"$0" demo -report "$1" & demo=$!; while sleep 3; kill -STOP $demo 2>/dev/null; do sleep 0.2; kill -CONT $demo; done; wait $demo`
+	stdout, err := exec.Command("sh", "-c", heldUp, binary, path).Output()
+	must(t, err)
+	wantText(t, string(stdout), "too busy to trust", "stall (ms)", "worst frame (ms)", "page (ms)", "With fifo the game ", "With fq ", "With confucius ", "With confucius the call ")
 	report, err := os.ReadFile(path)
 	must(t, err)
 	if page := string(report); strings.Count(page, "<polyline") != 15 || strings.Contains(page, "src=") || strings.Contains(page, "href=") {

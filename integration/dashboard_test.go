@@ -1,91 +1,20 @@
 package integration
 
 import (
-	"bufio"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
-	"os/exec"
 	"path/filepath"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
 
 	"confucius-gw/internal/lab/testbed"
 	"confucius-gw/internal/lab/traffic"
+	"confucius-gw/internal/observe/status"
 	"confucius-gw/shaper"
 )
-
-// browser drives headless Chromium through its debugging pipe.
-type browser struct {
-	t       testing.TB
-	to      *os.File
-	from    *bufio.Reader
-	id      int
-	session string
-}
-
-type devtoolsResult struct {
-	TargetID, SessionID string
-	Data                []byte
-	Result              struct{ Value string }
-}
-
-func (h *home) browse(url string) *browser {
-	theirIn, to, err1 := os.Pipe()
-	from, theirOut, err2 := os.Pipe()
-	must(h.t, errors.Join(err1, err2))
-	profile, err := os.MkdirTemp("", "chromium") // not TempDir, which fails the test if a last write races its removal
-	must(h.t, err)
-	cmd := exec.Command("chromium", "--headless", "--no-sandbox", "--disable-gpu", "--disable-dev-shm-usage", "--hide-scrollbars", "--no-proxy-server",
-		"--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--remote-debugging-pipe", "--user-data-dir="+profile)
-	cmd.ExtraFiles = []*os.File{theirIn, theirOut}
-	process, err := h.Gateway.Launch(cmd)
-	must(h.t, errors.Join(err, theirIn.Close(), theirOut.Close(), from.SetReadDeadline(time.Now().Add(5*patience))))
-	h.t.Cleanup(func() {
-		process.Kill()
-		_ = errors.Join(to.Close(), from.Close(), os.RemoveAll(profile))
-	})
-	b := &browser{t: h.t, to: to, from: bufio.NewReader(from)}
-	target := b.call("Target.createTarget", `{"url": %q}`, url).TargetID
-	b.session = b.call("Target.attachToTarget", `{"targetId": %q, "flatten": true}`, target).SessionID
-	return b
-}
-
-func (b *browser) call(method, params string, args ...any) devtoolsResult {
-	b.t.Helper()
-	b.id++
-	_, err := fmt.Fprintf(b.to, `{"id": %d, "sessionId": %q, "method": %q, "params": %s}`+"\x00", b.id, b.session, method, fmt.Sprintf(params, args...))
-	must(b.t, err)
-	for {
-		raw, err := b.from.ReadBytes(0)
-		must(b.t, err)
-		var reply struct {
-			ID     int
-			Result devtoolsResult
-		}
-		if must(b.t, json.Unmarshal(raw[:len(raw)-1], &reply)); reply.ID == b.id {
-			return reply.Result
-		}
-	}
-}
-
-// await waits until an expression is true in the page.
-func (b *browser) await(expression string) {
-	b.t.Helper()
-	eventually(b.t, func() error {
-		if b.call("Runtime.evaluate", `{"expression": %q}`, "String("+expression+")").Result.Value != "true" {
-			return fmt.Errorf("%s is false in:\n%s", expression, b.call("Runtime.evaluate", `{"expression": "document.body.innerText"}`).Result.Value)
-		}
-		return nil
-	})
-}
-
-func (b *browser) resize(width, height int, scheme string) {
-	b.call("Emulation.setDeviceMetricsOverride", `{"width": %d, "height": %d, "deviceScaleFactor": 1, "mobile": %v}`, width, height, width < 600)
-	b.call("Emulation.setEmulatedMedia", `{"features": [{"name": "prefers-color-scheme", "value": %q}]}`, scheme)
-}
 
 // household starts a real call, a backup and a page load every few seconds, on a line with a deep queue.
 // The first device is named by the config, and the others by a file of leases.
@@ -115,13 +44,6 @@ func household(t testing.TB, names ...string) *home {
 	return h
 }
 
-// shows waits until a part of the page has all of the texts.
-func (b *browser) shows(selector string, texts ...string) {
-	b.t.Helper()
-	list, _ := json.Marshal(texts) // strings always encode
-	b.await(fmt.Sprintf("%s.every(text => document.querySelector(%q).innerText.includes(text))", list, selector))
-}
-
 const (
 	graphPoints   = `Chart.getChart("rate-graph").data.datasets[0].data`
 	nothingCutOff = `document.documentElement.scrollWidth <= innerWidth && [...document.querySelectorAll("td, small")].every(e => e.scrollWidth <= e.clientWidth + 1)`
@@ -135,6 +57,7 @@ func TestDashboardDuringARealCall(t *testing.T) {
 	b.shows("#calls", "<img src=x> TV", "> 192.168.77.10:")
 	b.await(`/[1-9]\d*×/.test(document.querySelector("#calls").innerText) && document.querySelectorAll("#calls tbody tr").length == 1`)
 	b.shows("#devices", "<b>Laptop\n", "NAS", "2001:db8:77::12")
+	b.click("#flows summary")
 	b.shows("#flows", "[2001:db8:77::12]:", "192.168.77.10:", "established")
 	b.await(`document.images.length == 0 && !document.querySelector("main b") && ` + nothingCutOff)
 	b.await(`performance.getEntriesByType("resource").every(r => r.name.startsWith(location.origin))`)
@@ -149,6 +72,84 @@ func TestDashboardDuringARealCall(t *testing.T) {
 	b.call("Page.reload", "{}")
 	b.await(fmt.Sprintf("%s.some(p => p.x <= %d && p.y > 0.1)", graphPoints, stopped))
 	b.await(`document.querySelector("button[value=minutes]").click() || ` + graphPoints + `.length > 0 && ` + graphPoints + `.every(p => p.x % 60 == 0)`)
+}
+
+func TestDashboardControls(t *testing.T) {
+	need(t, "chromium", "busybox")
+	const secret, markup, dashboard = "correct horse", "<img src=x onerror=alert(1)>", "http://192.168.77.1:9876/"
+	for name, size := range map[string][2]int{"phone": {375, 740}, "desktop": {1280, 900}} {
+		t.Run(name, func(t *testing.T) {
+			h, yesterday := newFamily(t, testbed.Flaws{}), time.Now().Add(-24*time.Hour)
+			h.storeDay(yesterday, `{"tv":{"name":"<b>TV","hours":[`+strings.Repeat("[900000000,10000000],", 23)+`[0,0]]},"nas":{"name":"NAS","hours":[`+strings.Repeat("[0,0],[20000000,500000000],", 11)+`[0,0]]}}`,
+				fmt.Sprintf(`[{"kind":"call","at":%q,"seconds":1500,"trouble":true,"device":%q,"worst_wait_ms":340,"worst_loss_percent":1.2,"place":"wifi","busiest":"<b>TV","busiest_bps":18000000}]`,
+					yesterday.Format(time.RFC3339), markup))
+			h.start(h.familyConfig("[[device]]\nname = '" + markup + "'\naddress = '192.168.77.10'"))
+			meters := h.transfers(2, false)
+			b := h.browseFrom(h.Clients[2], "about:blank", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 192.168.77.1")
+			open := func(url string) { b.call("Page.navigate", `{"url": %q}`, url) }
+			b.resize(size[0], size[1], map[string]string{"phone": "dark", "desktop": "light"}[name])
+			open(dashboard)
+			b.shows("#devices", markup, h.link(h.Clients[0], "eth0").HardwareAddr.String(), "today", "confucius-gw password")
+			send := func(options string) {
+				b.await(`(window.sent = false, fetch("` + dashboard + `device", {method: "POST", body: '{"device":"nas","action":"pause"}', ` + options + `}).finally(() => sent = true), true)`)
+				b.await("sent")
+			}
+			const asJSON = `headers: {"Content-Type": "application/json", Authorization: "Bearer %s"}`
+			send(fmt.Sprintf(asJSON, ""))
+
+			h.sh(h.Gateway, "echo "+secret+" | $GW password; ! grep -r horse $STATE_DIRECTORY")
+			b.click(`button[aria-label^="Limit <img"]`)
+			b.enter("password", "wrong horse")
+			b.shows("#login", "rong password")
+			b.picture(name + "-login")
+			if orders := h.status().Orders; len(orders) > 0 {
+				t.Fatalf("without the password: %+v", orders)
+			}
+			b.enter("password", secret)
+			b.shows("#command", "Limit "+markup)
+			b.picture(name + "-limit")
+			b.enter("rate", "1")
+			b.shows("#devices", "imited to 1 Mbit/s for another")
+			h.wantShare("limited", 0.1, 0.15, meters...)
+			b.await(`(scrollTo(0, 0), scrollY == 0)`)
+			b.picture(name + "-top")
+
+			if name == "phone" {
+				b.await(`!document.querySelector("details[open]")`)
+				b.click("#past summary")
+			}
+			b.click("#only-trouble")
+			b.shows("#past", markup+"'s call or game", "25 min", "340 ms", "It waited on its Wi-Fi. The busiest device was <b>TV, with 18 Mbit/s.")
+			b.await(`Chart.getChart("use-graph").data.datasets.some(d => d.label == "<b>TV" && d.data.includes(91e7))`)
+			b.await(`document.images.length == 0 && !document.querySelector("main b") && ` + nothingCutOff)
+			b.picture(name + "-past")
+			b.click("#set-rates")
+			b.enter("upload", "5")
+			h.await("the new rate", func(s *status.Status) bool { return s.Upload.RateBPS == 5e6 && s.Download.RateBPS == 8e6 })
+
+			// Another site's page gets nowhere, even with the login's token.
+			token := b.call("Runtime.evaluate", `{"expression": "localStorage.token"}`).Result.Value
+			h.launch(h.Gateway, "mkdir $STATE_DIRECTORY/site; cd $STATE_DIRECTORY/site; echo elsewhere >index.html; exec busybox httpd -f -p 192.168.77.1:8000")
+			eventually(t, func() error {
+				if output, code := h.try(h.Clients[2], "busybox wget -qO- -Y off http://192.168.77.1:8000/"); code != 0 {
+					return errors.New(output)
+				}
+				return nil
+			})
+			open("http://192.168.77.1:8000/")
+			b.shows("body", "elsewhere")
+			send(fmt.Sprintf(asJSON, token))
+			send(`mode: "no-cors", credentials: "include"`)
+			if orders := h.status().Orders; len(orders) != 1 || orders[0].Action != status.Limit {
+				t.Errorf("after another site's requests: %+v", orders)
+			}
+			open(dashboard)
+			b.click(`button[aria-label^="Normal <img"]`)
+			h.await("no order", func(s *status.Status) bool { return len(s.Orders) == 0 })
+			h.sh(h.Gateway, "$GW password -remove")
+			b.shows("#devices", "confucius-gw password")
+		})
+	}
 }
 
 func TestDashboardShowsAnUnseenQueueAsUnknown(t *testing.T) {
@@ -197,9 +198,11 @@ func TestTheMonitorAnswersOnlyTheLANUnlessAsked(t *testing.T) {
 func BenchmarkScreenshots(t *testing.B) {
 	h := household(t, "Work laptop", "living-room-tv", "nas")
 	time.Sleep(time.Minute)
-	b := h.browse("http://127.0.0.1:9876/")
-	for name, size := range map[string][2]int{"light": {1100, 656}, "dark": {390, 1900}} {
+	h.sh(h.Gateway, "echo only for the picture | $GW password; $GW device nas limit 4Mbit -for 2h")
+	b := h.browse("about:blank")
+	for name, size := range map[string][2]int{"light": {1100, 900}, "dark": {390, 900}} {
 		b.resize(size[0], size[1], name)
+		b.call("Page.navigate", `{"url": "http://127.0.0.1:9876/"}`)
 		time.Sleep(5 * time.Second)
 		b.await(`document.querySelector("#download b").textContent > 19`)
 		must(t, os.WriteFile(filepath.Join(os.TempDir(), "dashboard-"+name+".png"), b.call("Page.captureScreenshot", "{}").Data, 0o644))

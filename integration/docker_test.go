@@ -156,7 +156,7 @@ func TestPackagedComposeForContainers(t *testing.T) {
 func TestPackagedComposeForTheHost(t *testing.T) {
 	y, dir := newShipyard(t), t.TempDir()
 	host, gateway, config := y.runApp(), y.name+"-gw", filepath.Join(dir, "gw.toml")
-	compose := y.compose("compose.host.yaml", dir, fmt.Sprintf("services:\n  gateway: {image: %s, container_name: %s, network_mode: 'container:%s'}", y.name, gateway, host))
+	compose := "export TZ=Pacific/Auckland; " + y.compose("compose.host.yaml", dir, fmt.Sprintf("services:\n  gateway: {image: %s, container_name: %s, network_mode: 'container:%s'}", y.name, gateway, host))
 	output, err := exec.Command("sh", "-c", compose+"up -d").CombinedOutput()
 	if _, missing := os.Stat(config); err == nil || missing == nil || !strings.Contains(string(output), "gw.toml") {
 		t.Fatalf("without a config: %v, %s", err, output)
@@ -166,4 +166,11 @@ func TestPackagedComposeForTheHost(t *testing.T) {
 	y.wantShaping(gateway, host)
 	must(t, os.WriteFile(config, []byte("[download]\nrate = '7Mbit'"), 0o644))
 	wantText(t, onHost(t, "sh", "-c", compose+"exec -T gateway /confucius-gw reload"), "Reloaded: download 7Mbit")
+
+	// The image has no zones, and only the volume can be written.
+	must(t, os.WriteFile(config, fmt.Appendf(nil, shaped+"[[schedule]]\ndevice = '10.0.0.1'\nwhen = '%s'\npause = true", around(t, "Pacific/Auckland")), 0o644))
+	y.docker("exec", gateway, "/confucius-gw", "device", "10.0.0.2", "boost")
+	onHost(t, "sh", "-c", compose+"up -d --force-recreate")
+	y.wantShaping(gateway, host)
+	wantText(t, y.docker("exec", gateway, "/confucius-gw", "status"), "10.0.0.1 is paused by schedule 1", "10.0.0.2 is boosted")
 }

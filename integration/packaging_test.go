@@ -32,7 +32,7 @@ const overlays = `
 	done`
 
 // lastRelease is the commit whose package must upgrade to this one.
-const lastRelease = "5d93ae6"
+const lastRelease = "ed90a6e"
 
 // clone checks the project out from a git URL.
 func clone(t *testing.T, commit string) (dir string) {

@@ -3,6 +3,7 @@ services:
   gateway:
     image: confucius-gw
     command: ["-wait", "-c", "/gw.toml"]
+    environment: [TZ] # for schedules; export it, or write TZ=Europe/Berlin here
     network_mode: host
     cap_drop: [ALL]
     cap_add: [NET_ADMIN, NET_RAW] # the second lets it follow Wi-Fi for QUIC and VPNs too

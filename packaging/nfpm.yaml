@@ -24,6 +24,7 @@ contents:
   - {src: gw.example.toml, dst: /usr/share/doc/confucius-gw/gw.example.toml, file_info: {mode: 0644}}
   - {src: "docs/*", dst: /usr/share/doc/confucius-gw/docs/, file_info: {mode: 0644}}
   - {src: "packaging/compose.*.yaml", dst: /usr/share/doc/confucius-gw/packaging/, file_info: {mode: 0644}}
+  - {src: packaging/alerts.yml, dst: /usr/share/doc/confucius-gw/packaging/alerts.yml, file_info: {mode: 0644}}
   - {src: internal/observe/monitor/web/chartjs/LICENSE.txt, dst: /usr/share/doc/confucius-gw/copyright.chartjs, file_info: {mode: 0644}}
 scripts:
   postinstall: packaging/postinst

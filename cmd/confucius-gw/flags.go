@@ -23,7 +23,7 @@ func newFlags(help string) flags {
 	return f
 }
 
-// parse reads flags before and after the operands, of which there must be one for each name.
+// parse reads flags before and after the operands, of which there must be one for each name that is not in brackets.
 func (f flags) parse(args []string, names ...string) (operands []string, err error) {
 	for {
 		if err = f.Parse(args); errors.Is(err, flag.ErrHelp) {
@@ -39,7 +39,7 @@ func (f flags) parse(args []string, names ...string) (operands []string, err err
 		}
 		operands, args = append(operands, f.Arg(0)), f.Args()[1:]
 	}
-	if len(operands) < len(names) {
+	if len(operands) < len(names) && names[len(operands)][0] != '[' {
 		return nil, usageError{fmt.Errorf("%s is missing; see -h", names[len(operands)])}
 	}
 	if len(operands) > len(names) {

@@ -21,6 +21,9 @@ const usage = `confucius-gw shapes a router's traffic so that calls and games st
 
 Commands (each takes -h):
   status            say whether it is helping, and show calls and devices
+  history           who used the line, and how calls went
+  device NAME ...   boost, limit or pause one device
+  password          set the one that the dashboard's controls ask for
   tune              watch a speed test, and print the rates to set
   set               change the running gateway's rates
   reload            have it read its config again
@@ -37,7 +40,7 @@ type command func(ctx context.Context, args []string) error
 var commands = map[string]command{
 	"check": check, "status": showStatus, "set": set, "doctor": runDoctor, "import": importConfig,
 	"replay": runReplay, "demo": demo, "lab": runLab, "version": showVersion,
-	"tune": runTune, "reload": reload, "hold": hold,
+	"tune": runTune, "reload": reload, "hold": hold, "device": device, "history": showHistory, "password": setPassword,
 	"help": func(ctx context.Context, _ []string) error { return shape(ctx, []string{"-h"}) },
 }
 
@@ -45,6 +48,7 @@ var commands = map[string]command{
 type usageError struct{ error }
 
 func main() {
+	useBuiltInZone()
 	slog.SetDefault(slog.New(slog.NewTextHandler(os.Stderr, nil)))
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second signal ends the program at once

@@ -44,7 +44,7 @@ func runTune(ctx context.Context, args []string) error {
 		defer stop()
 	}
 	defer control.EndTrial(*wan)
-	heading := fmt.Sprintf("Put this in %s, in place of the rates that it has, and run `sudo confucius-gw reload`:", cmp.Or(from.path, "gw.toml"))
+	heading := fmt.Sprintf("Put this in %s, in place of the rates that it has, and run `sudo confucius-gw reload`:", cmp.Or(from.path, "your config, which for the service is "+installed+"gw.toml"))
 	if *save {
 		heading = fmt.Sprintf("These rates go into %s:", from.path)
 	}
@@ -77,7 +77,7 @@ func lendGateway(ctx context.Context, from *source) (stop func(), err error) {
 	}
 	slog.SetDefault(slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelWarn})))
 	cfg.Listen = ""
-	g, err := gateway.New(func() (conf.Config, error) { return cfg, nil }, version())
+	g, err := gateway.Borrow(cfg, version())
 	if err != nil {
 		return nil, err
 	}

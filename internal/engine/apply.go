@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"confucius-gw/conf"
+	"confucius-gw/internal/domain"
 	"confucius-gw/internal/line/wifi"
 	"confucius-gw/internal/policy"
 	"confucius-gw/internal/track"
@@ -16,7 +17,7 @@ import (
 // While tuning, the line is probed at fixed rates too.
 func (e *Engine) Apply(cfg conf.Config, tuning bool, now shaper.Instant) {
 	before := e.policy
-	e.policy = policy.New(cfg, &e.hasher)
+	e.config, e.policy = cfg, policy.New(cfg, &e.household, &e.hasher)
 	for c := range e.conns.All() {
 		c.Settled = false
 		if e.policy.LooksBehindNAT() != before.LooksBehindNAT() {
@@ -24,6 +25,17 @@ func (e *Engine) Apply(cfg conf.Config, tuning bool, now shaper.Instant) {
 		}
 	}
 	e.devices.Reidentify(e.policy.Identify)
+	for _, d := range e.devices.All() {
+		d.Terms = e.policy.TermsOf(d)
+	}
+	if !e.policy.NeedsDomains() {
+		e.domains = nil
+	} else {
+		if e.domains == nil {
+			e.domains = domain.NewReader()
+		}
+		e.domains.SetRules(cfg.Rules)
+	}
 	e.zhuge.SetExtension(cfg.Zhuge.TWCCExtension)
 	if !cfg.FollowWiFi || !e.policy.Diverts(track.Download) {
 		e.wifi = nil
@@ -46,6 +58,12 @@ func (e *Engine) Apply(cfg conf.Config, tuning bool, now shaper.Instant) {
 		e.gate.out = e.pacer.Flush(e.gate.out, now)
 	}
 	e.leaveGate(nil, now)
+}
+
+// Keep puts leases and orders in force, as Apply does a config. It keeps the maps and slices.
+func (e *Engine) Keep(h policy.Household, now shaper.Instant) {
+	e.household = h
+	e.Apply(e.config, e.line.Tuning, now)
 }
 
 func (e *Engine) applyTo(d track.Direction, now shaper.Instant) {

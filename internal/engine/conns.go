@@ -56,9 +56,31 @@ func (e *Engine) settle(c *track.Conn) {
 	who := e.policy.Identify(&c.Host)
 	if c.Known {
 		c.Device = e.devices.Enter(who, &c.Host)
+		e.review(c.Device)
 	}
 	c.Far = e.hasher.Host(&c.Key.Src)
 	c.Treat(e.policy.Decide(c, who, track.Download), e.policy.Decide(c, who, track.Upload))
+	c.Favour = e.policy.Favour(&c.Half[track.Download].Treatment)
+}
+
+// review brings a device's terms up to date, as an order may name a host that it has only just been seen as. All its packets must agree on them.
+func (e *Engine) review(d *track.Device) {
+	before := d.Terms
+	if d.Terms = e.policy.TermsOf(d); d.Terms == before || before == (track.Terms{}) {
+		return
+	}
+	for c := range e.conns.All() {
+		c.Settled = c.Settled && c.Device != d
+	}
+}
+
+// isPaused reports whether a connection, which may be nil, is that of a paused device. The gateway's own never is, even if a [[device]] takes it in.
+func (e *Engine) isPaused(c *track.Conn) bool {
+	if len(e.household.Orders) == 0 {
+		return false
+	}
+	device := e.devices.Of(c)
+	return device != nil && device.Terms.Paused && !c.Host.Self
 }
 
 // lookUp reads the answers that have come, and asks for a connection's host if that is due. It never waits.

@@ -4,13 +4,14 @@
 //	Offer  parse > its connection's record (conns.go) > the upload's gate (gate.go) > the scheduler
 //	Take   the scheduler > the line's clock (side.go), in batches (batch.go) > the device's own hop (wifi.go)
 //	Tick   measure the line, and move the rates that are on auto (line.go)
-//	Apply  change the settings (apply.go)
+//	Apply  change the settings, and Keep the household's orders (apply.go)
 //	Snapshot (snapshot.go)
 package engine
 
 import (
 	"confucius-gw/classify"
 	"confucius-gw/conf"
+	"confucius-gw/internal/domain"
 	"confucius-gw/internal/frame"
 	"confucius-gw/internal/line/search"
 	"confucius-gw/internal/line/wifi"
@@ -36,9 +37,11 @@ type Options struct {
 // Engine shapes one line. It is not safe for concurrent use.
 type Engine struct {
 	Options
-	hasher classify.Hasher
-	policy *policy.Policy
-	pacing bool // as the policy says
+	hasher    classify.Hasher
+	config    conf.Config
+	household policy.Household
+	policy    *policy.Policy // of those two
+	pacing    bool           // as the policy says
 
 	conns   track.Conns
 	devices track.Devices
@@ -51,6 +54,7 @@ type Engine struct {
 	pacer      *pacer.Pacer
 	zhuge      *zhuge.Helper
 	wifi       *wifi.Follower // nil unless the config follows Wi-Fi
+	domains    *domain.Reader // nil unless a rule has some
 	question   Question
 	line       *search.Line
 	handshakes handshakes
@@ -83,6 +87,13 @@ func (e *Engine) Offer(d track.Direction, in *frame.Packet, now shaper.Instant) 
 	}
 	if d == track.Upload {
 		e.fromDevice(p, now)
+	}
+	if e.isPaused(p.Conn) {
+		s.paused++
+		e.Free(p)
+		return
+	}
+	if d == track.Upload {
 		e.enterGate(p, t.Helped, now)
 		return
 	}
@@ -119,7 +130,10 @@ func (e *Engine) admit(d track.Direction, p *sched.Packet, now shaper.Instant) (
 		e.lookUp(c, now)
 	}
 	answers = c.Arrived(d, &p.Body, p.Data, now)
-	if c.Role.IsLive() {
+	if e.domains != nil && e.domains.Arrived(p, now) {
+		c.Settled = false
+	}
+	if c.Role.IsLive() && !e.isPaused(c) {
 		e.calls.Heard(c, now)
 	}
 	return e.label(p), answers

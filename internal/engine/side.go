@@ -25,8 +25,8 @@ type side struct {
 	now   shaper.Instant // of the call into the scheduler that is under way
 	batch batcher
 
-	sentPackets, drops, filtered uint64
-	offered, sent, sentWire      shaper.Bytes
+	sentPackets, drops, filtered, paused uint64
+	offered, sent, sentWire              shaper.Bytes
 }
 
 func (s *side) setRate(rate shaper.Rate, now shaper.Instant) {

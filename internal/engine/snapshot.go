@@ -3,6 +3,7 @@ package engine
 import (
 	"cmp"
 	"net"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -60,6 +61,7 @@ func (e *Engine) Snapshot(now shaper.Instant) *Snapshot {
 		*out.head.Directions()[d] = status.Direction{
 			Mode: string(s.settings.Speed.Mode), RateBPS: int64(e.Rate(d)), Scheduler: string(s.settings.Queue.Kind),
 			SentPackets: s.sentPackets, SentBytes: uint64(s.sent), WireBytes: uint64(s.sentWire), DroppedPackets: s.drops, FilteredACKs: s.filtered,
+			PausedPackets: s.paused,
 		}
 		out.queues[d] = s.queue.Stats(now, topFlows)
 		for _, f := range out.queues[d].Flows {
@@ -116,8 +118,8 @@ type Namer func(mac string, addresses []string) string
 // Status formats the snapshot. The namer may be nil.
 func (s *Snapshot) Status(nameOf Namer) status.Status {
 	out := s.head
-	out.Problems, out.Hints, out.Calls = []status.Problem{}, []status.Problem{}, []status.Call{}
-	labels := s.describeDevices(&out, nameOf)
+	out.Problems, out.Hints, out.Calls, out.Orders = []status.Problem{}, []status.Problem{}, []status.Call{}, []status.Order{}
+	labels, ids := s.describeDevices(&out, nameOf)
 	for d, direction := range out.Directions() {
 		describeQueues(direction, &s.queues[d])
 		direction.Flows = []status.Flow{}
@@ -130,15 +132,15 @@ func (s *Snapshot) Status(nameOf Namer) status.Status {
 		}
 	}
 	for _, c := range s.calls {
-		c.Device, c.Flow, c.WiFi = labels[c.Owner], c.OnLAN.String(), s.wifi[c.Owner]
+		c.Device, c.DeviceID, c.Flow, c.WiFi = labels[c.Owner], ids[c.Owner], c.OnLAN.String(), s.wifi[c.Owner]
 		out.Calls = append(out.Calls, c.Call)
 	}
 	return out
 }
 
-// describeDevices lists each device, and each direction of it as a host. It returns how people know them.
-func (s *Snapshot) describeDevices(out *status.Status, nameOf Namer) map[classify.Hash]string {
-	labels := map[classify.Hash]string{}
+// describeDevices lists each device, and each direction of it as a host. It returns how people and programs know them.
+func (s *Snapshot) describeDevices(out *status.Status, nameOf Namer) (labels map[classify.Hash]string, ids map[classify.Hash]status.DeviceID) {
+	labels, ids = map[classify.Hash]string{}, map[classify.Hash]status.DeviceID{}
 	out.Devices, out.Download.Hosts, out.Upload.Hosts = []status.Device{}, []status.Host{}, []status.Host{}
 	for i := range s.devices {
 		device := &s.devices[i]
@@ -146,19 +148,22 @@ func (s *Snapshot) describeDevices(out *status.Status, nameOf Namer) map[classif
 		if h.Name == "" && nameOf != nil {
 			h.Name = nameOf(h.MAC, h.Addresses)
 		}
-		labels[device.ID] = h.Label()
+		labels[device.ID], ids[device.ID] = h.Label(), idOf(device)
 		var usage [2]status.Usage
 		for d, direction := range out.Directions() {
 			usage[d] = gauge.UsageOf(device.Recent[d], s.period)
-			h.Usage, h.CapBPS, h.SentBytes, h.DroppedPackets = usage[d], int64(device.Limits[d]), uint64(device.Total[d].Bytes), device.Total[d].Dropped
+			h.Usage, h.CapBPS, h.SentBytes, h.DroppedPackets = usage[d], int64(device.Terms.Limits[d]), uint64(device.Total[d].Bytes), device.Total[d].Dropped
 			if h.SentBytes > 0 {
 				direction.Hosts = append(direction.Hosts, h)
 			}
 		}
-		if device.Sent() > 0 {
+		if device.Sent() > 0 || device.Terms.Paused {
 			out.Devices = append(out.Devices, status.Device{
 				Name: h.Label(), Addresses: h.Addresses, Download: usage[track.Download], Upload: usage[track.Upload], SentBytes: uint64(device.Sent()),
-				WiFi: s.wifi[device.ID],
+				WiFi: s.wifi[device.ID], ID: ids[device.ID], MAC: h.MAC, Configured: device.Configured, Self: device.Self, OrderKey: device.Terms.Order,
+				KnownAs: addressesOf(device), Paused: device.Terms.Paused, OwnMAC: h.MAC != "" && !device.Latest().SharedMAC,
+				Total:  [2]shaper.Bytes{device.Total[track.Download].Bytes, device.Total[track.Upload].Bytes},
+				Recent: [2]shaper.Bytes{device.Recent[track.Download].Bytes, device.Recent[track.Upload].Bytes},
 			})
 		}
 	}
@@ -166,11 +171,30 @@ func (s *Snapshot) describeDevices(out *status.Status, nameOf Namer) map[classif
 		slices.SortStableFunc(direction.Hosts, func(a, b status.Host) int { return cmp.Compare(b.SentBytes, a.SentBytes) })
 	}
 	slices.SortStableFunc(out.Devices, gauge.BusierFirst)
-	return labels
+	return labels, ids
+}
+
+func addressesOf(d *track.Device) (all []netip.Addr) {
+	for i := range d.Hosts {
+		all = append(append(all, d.Hosts[i].Addr), d.Hosts[i].Addresses...)
+	}
+	return all
+}
+
+// idOf is what Identify knows a device by.
+func idOf(d *track.Device) status.DeviceID {
+	switch latest := d.Latest(); {
+	case d.Name != "":
+		return status.DeviceID(d.Name)
+	case latest.HasMAC() && !latest.SharedMAC:
+		return status.DeviceID(net.HardwareAddr(latest.MAC[:]).String())
+	default:
+		return status.DeviceID(latest.Addr.String())
+	}
 }
 
 func hostStatus(d *track.Device) status.Host {
-	h := status.Host{Name: d.Name, Configured: d.Configured, Weight: d.Weight}
+	h := status.Host{Name: d.Name, Configured: d.Configured, Weight: d.Terms.Weight}
 	if latest := d.Latest(); latest.HasMAC() {
 		h.MAC = net.HardwareAddr(latest.MAC[:]).String()
 	}

@@ -12,6 +12,7 @@ import (
 	"confucius-gw/internal/host/lanhost"
 	"confucius-gw/internal/host/poll"
 	"confucius-gw/internal/observe/history"
+	"confucius-gw/internal/observe/ledger"
 	"confucius-gw/internal/observe/status"
 	"confucius-gw/internal/track"
 	"confucius-gw/shaper"
@@ -27,7 +28,8 @@ type Gateway struct {
 	loops    [2]*loop
 	crew     *crew
 	history  *history.History // nil without a monitor
-	reloaded chan struct{}    // ends a wait for the next detour
+	ledger   *ledger.Ledger
+	reloaded chan struct{} // ends a wait for the next detour
 	stop     context.CancelFunc
 	helpers  sync.WaitGroup
 
@@ -35,6 +37,8 @@ type Gateway struct {
 
 	settings settings
 	report   report
+	chores   chores
+	records  records
 
 	mu sync.Mutex // only to copy or to set what follows
 	current
@@ -47,7 +51,10 @@ type current struct {
 	wan      string
 	detour   attachment       // nil while there is none
 	problems []status.Problem // and hints
-	nameOf   engine.Namer
+	names    names
+	stored   string // the interface whose records have been read
+	orders   []status.Order
+	ordered  int // times that those have changed
 }
 
 // attachment is what the gateway needs of a tunnel.Detour once the loops have its ports.
@@ -66,11 +73,16 @@ func (g *Gateway) state() current {
 	return g.current
 }
 
-// New starts a gateway's goroutines. It changes nothing on the host until Run.
-func New(load func() (conf.Config, error), version string) (*Gateway, error) {
-	return start(load, version, leaseReader())
+// Borrow starts a gateway for a short while. It keeps no history, and takes no commands or schedules.
+func Borrow(cfg conf.Config, version string) (*Gateway, error) {
+	g, err := start(func() (conf.Config, error) { return cfg, nil }, version, leaseReader())
+	if err == nil {
+		g.records.borrowed = true
+	}
+	return g, err
 }
 
+// start starts a gateway's goroutines. It changes nothing on the host until Run.
 func start(load func() (conf.Config, error), version string, names nameReader) (*Gateway, error) {
 	cfg, err := load()
 	if err != nil {
@@ -82,7 +94,7 @@ func start(load func() (conf.Config, error), version string, names nameReader) (
 		return nil, err
 	}
 	lookup := track.NewLookup()
-	g := &Gateway{load: load, version: version, started: time.Now(), crew: crew, reloaded: make(chan struct{})}
+	g := &Gateway{load: load, version: version, started: time.Now(), crew: crew, ledger: ledger.New(), reloaded: make(chan struct{})}
 	g.core = newCore(engine.New(cfg, engine.Options{Seed: rand.Uint64(), Lookup: lookup}), crew.wake, crew.nudge)
 	g.settings.wanted, g.wan = cfg, cfg.Interface
 	if cfg.Listen != "" {
@@ -102,6 +114,7 @@ func start(load func() (conf.Config, error), version string, names nameReader) (
 		g.helpers.Go(func() { g.hearAnswers(ctx, asker) })
 	}
 	g.helpers.Go(func() { g.takeReadings(ctx) })
+	g.helpers.Go(func() { g.keepRecords(ctx) })
 	g.helpers.Go(func() { g.followLine(ctx) })
 	g.helpers.Go(func() { g.followMulticast(ctx) })
 	g.helpers.Go(func() { g.watchBootFiles(ctx) })
@@ -114,6 +127,7 @@ func (g *Gateway) Close() {
 	g.stop()
 	g.Try([2]conf.Speed{}, 0)
 	g.helpers.Wait()
+	g.saveRecords(true)
 	g.crew.stop()
 }
 

@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"confucius-gw/conf"
-	"confucius-gw/internal/engine"
 	"confucius-gw/shaper"
 	"confucius-gw/tunnel"
 )
@@ -57,9 +56,9 @@ func TestAutoAndReloadsWaitForNoFileOrKernelCall(t *testing.T) {
 		reached := make(chan struct{})
 		s := &stall{reached: sync.OnceFunc(func() { close(reached) }), over: make(chan struct{})}
 		detour := stuckDetour{s, in}
-		g, err := start(func() (conf.Config, error) { return conf.Default(), nil }, "", func([]string) (engine.Namer, error) {
+		g, err := start(func() (conf.Config, error) { return conf.Default(), nil }, "", func([]string) (names, error) {
 			detour.call("a lease file")
-			return nil, nil
+			return names{}, nil
 		})
 		if err != nil {
 			t.Fatal(err)

@@ -2,14 +2,10 @@ package gateway
 
 import (
 	"context"
-	"log/slog"
-	"path/filepath"
 	"time"
 
 	"confucius-gw/internal/engine"
-	"confucius-gw/internal/host/statefile"
 	"confucius-gw/internal/observe/gauge"
-	"confucius-gw/internal/observe/history"
 	"confucius-gw/internal/observe/status"
 	"confucius-gw/shaper"
 )
@@ -17,16 +13,15 @@ import (
 // slowReadings in a row without keeping up are a problem. One overrun is remembered for fewer.
 const slowReadings = 15
 
-// takeReadings feeds the gauge and the history, and reports what they show, until ctx ends.
+// takeReadings feeds the gauge, the graphs and the ledger, and reports what they show, until ctx ends. The last has what was left to count.
 func (g *Gateway) takeReadings(ctx context.Context) {
-	keeper, slow := historyKeeper{history: g.history}, 0
-	defer keeper.save()
-	for ticks := time.Tick(gauge.Every); ; {
+	slow := 0
+	for ticks := time.Tick(gauge.Every); ctx.Err() == nil; {
 		select {
 		case <-ctx.Done():
-			return
 		case <-ticks:
 		}
+		g.keepOrders()
 		var tooHigh, localHeld *status.Problem
 		g.core.use(func(e *engine.Engine, now shaper.Instant) {
 			e.EndPeriod(now)
@@ -45,40 +40,17 @@ func (g *Gateway) takeReadings(ctx context.Context) {
 				Remedy: "lower the rates to what the line carries now, stop what else uses the CPU, or raise a limit such as docker's --cpus",
 			})
 		}
-		if g.history != nil && s.Shaping {
-			keeper.add(&s)
-		}
+		g.note(&s, ctx.Err() != nil)
 	}
 }
 
-// historyKeeper stores the history under the name of the first interface that is shaped.
-type historyKeeper struct {
-	history  *history.History
-	path     string
-	saved    time.Time
-	unstored bool // the log has said so
-}
-
-func (k *historyKeeper) add(s *status.Status) {
-	if k.path == "" {
-		k.path, k.saved = filepath.Join(statefile.Directory(), "history-"+s.Interface+".json"), time.Now()
-		if err := k.history.Load(k.path); err != nil {
-			slog.Warn("the graphs start empty", "cause", err)
-		}
+func (g *Gateway) note(s *status.Status, stopping bool) {
+	now := g.moment()
+	if g.history != nil && s.Shaping {
+		g.history.Add(now, shaper.Rate(s.Download.NowBPS), shaper.Rate(s.Upload.NowBPS), s.Verdict.CallDelayMS, s.Verdict.ISPSeen && !s.Verdict.Blind)
 	}
-	k.history.Add(time.Now(), shaper.Rate(s.Download.NowBPS), shaper.Rate(s.Upload.NowBPS), s.Verdict.CallDelayMS, s.Verdict.ISPSeen && !s.Verdict.Blind)
-	if time.Since(k.saved) >= history.SaveEvery {
-		k.save()
+	if stopping || g.state().stored == "" { // starting and stopping are no problems
+		s = &status.Status{Shaping: true, Devices: s.Devices}
 	}
-}
-
-func (k *historyKeeper) save() {
-	if k.path == "" {
-		return
-	}
-	k.saved = time.Now()
-	if err := k.history.Save(k.path, k.saved); err != nil && !k.unstored {
-		k.unstored = true
-		slog.Info("the graphs cannot be stored, so they will not outlast this run", "cause", err)
-	}
+	g.ledger.Note(s, now)
 }

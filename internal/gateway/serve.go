@@ -24,7 +24,7 @@ func Serve(ctx context.Context, load func() (conf.Config, error), wait bool, ver
 	// The heap is mostly packet buffers that stay, so there is little garbage to make room for.
 	debug.SetGCPercent(30)
 
-	g, err := New(load, version)
+	g, err := start(load, version, leaseReader())
 	if err != nil {
 		return err
 	}

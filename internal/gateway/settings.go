@@ -58,6 +58,7 @@ func (g *Gateway) adopt(next conf.Config) (needRestart []string) {
 	next.Interface, next.Offload, next.Listen = was.Interface, was.Offload, was.Listen
 	g.settings.wanted = next
 	g.apply()
+	g.keepOrders()
 	select {
 	case g.reloaded <- struct{}{}:
 	default: // nobody waits

@@ -7,7 +7,6 @@ import (
 	"confucius-gw/conf"
 	"confucius-gw/internal/engine"
 	"confucius-gw/internal/observe/gauge"
-	"confucius-gw/internal/observe/history"
 	"confucius-gw/internal/observe/monitor"
 	"confucius-gw/internal/observe/status"
 	"confucius-gw/shaper"
@@ -28,10 +27,11 @@ type report struct {
 	mu    sync.Mutex
 	gauge gauge.Gauge
 
-	last   status.Status
-	taken  time.Time
-	cfg    *conf.Config // that it was taken under
-	detour attachment
+	last    status.Status
+	taken   time.Time
+	cfg     *conf.Config // that it was taken under
+	detour  attachment
+	ordered int
 
 	retired  [2]tunnel.Missed // by earlier detours
 	overrun  [2]time.Time     // when overruns last rose
@@ -66,10 +66,11 @@ func (g *Gateway) Status() status.Status {
 	r := &g.report
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if state := g.state(); time.Since(r.taken) >= statusLife || state.cfg != r.cfg || state.detour != r.detour {
+	if state := g.state(); time.Since(r.taken) >= statusLife || state.cfg != r.cfg || state.detour != r.detour || state.ordered != r.ordered {
 		r.last = g.counters(&state)
 		r.gauge.Describe(&r.last)
-		r.taken, r.cfg, r.detour = time.Now(), state.cfg, state.detour
+		g.describeChores(&r.last, &state)
+		r.taken, r.cfg, r.detour, r.ordered = time.Now(), state.cfg, state.detour, state.ordered
 	}
 	return r.last
 }
@@ -86,9 +87,6 @@ func (g *Gateway) read() status.Status {
 	return s
 }
 
-// History returns the graphs' points from a time on.
-func (g *Gateway) History(from time.Time) history.Graphs { return g.history.Since(from, time.Now()) }
-
 // Access says whom the monitor may answer.
 func (g *Gateway) Access() monitor.Access {
 	state := g.state()
@@ -103,7 +101,7 @@ func (g *Gateway) Access() monitor.Access {
 func (g *Gateway) counters(state *current) status.Status {
 	var snapshot *engine.Snapshot
 	g.core.use(func(e *engine.Engine, now shaper.Instant) { snapshot = e.Snapshot(now) })
-	s := snapshot.Status(state.nameOf)
+	s := snapshot.Status(state.names.of)
 	s.Interface, s.Version, s.Shaping, s.UptimeSeconds = state.wan, g.version, state.detour != nil, time.Since(g.started).Seconds()
 	for _, p := range state.problems {
 		s.Note(p)

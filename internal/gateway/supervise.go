@@ -106,6 +106,7 @@ func (g *Gateway) open() (detour *tunnel.Detour, wan string, err error) {
 
 // shape uses a detour until it breaks or ctx ends, and closes it.
 func (g *Gateway) shape(ctx context.Context, detour *tunnel.Detour, wan string, trials *selfcheck.Trials, started func()) error {
+	g.openRecords(wan)
 	g.spareLocal(detour)
 	g.attach(detour, wan, [2]*tunnel.Port{detour.Download, detour.Upload})
 	cfg := g.state().cfg

@@ -39,6 +39,10 @@ The same happens on three routers at once, which differ in how they choose the n
 		row.Case = demoWiFi
 		result.Rows = append(result.Rows, row)
 	}
+	// Its runs share the machine, so one warning speaks for all.
+	if len(result.Warnings)+len(wifi.Warnings) > 0 {
+		result.Warnings = []string{"this machine was too busy to trust these figures. Stop other work, and run the demo again."}
+	}
 	result.Columns = append(result.Columns, slices.DeleteFunc(wifi.Columns, func(name string) bool { return slices.Contains(result.Columns, name) })...)
 	return result, nil
 }
@@ -51,6 +55,7 @@ func show(ctx context.Context, progress io.Writer, name string, p Params) (resul
 	if err != nil {
 		return nil, err
 	}
+	p.warnsOfStrain = true
 	fmt.Fprint(progress, "Running, in real time")
 	ticker := time.NewTicker(500 * time.Millisecond)
 	defer ticker.Stop()

@@ -40,7 +40,8 @@ type Params struct {
 	Only        string        // if set, just the cases whose label has this in it
 	Progress    io.Writer
 
-	build func(testbed.Spec) (testbed.Bed, error)
+	warnsOfStrain bool // also without a browser
+	build         func(testbed.Spec) (testbed.Bed, error)
 }
 
 // ISP is a first-in, first-out queue beyond the gateway, in each direction. A zero field is homeISP's.

@@ -44,6 +44,9 @@ func (t *trial) warm(streams ...viewing) shaper.Rate {
 	t.sleep(warmUp - time.Second)
 	rate := sum(traffic.Rates(t.ctx, time.Second, meters...))
 	if streams[0].controller != traffic.Chromium {
+		if t.warnsOfStrain {
+			t.watchStrain()
+		}
 		return rate
 	}
 	for rate < most.Times(callReached) && time.Since(start) < callWarmUp {

@@ -77,6 +77,8 @@ type Details struct {
 	Known   bool  // or else Host is only the address in Key
 	Host    Host
 	LAN     netip.AddrPort // our end behind NAT, if conntrack has told
+	Site    Site
+	Favour  float32 // the weight of its download's tin; 0 counts as 1
 
 	// By direction. Only from WasLive on are they sure to count.
 	Tally [2]Tally // of bytes on the wire
@@ -90,6 +92,15 @@ type Details struct {
 
 	exchanged   shaper.Instant // when talk last counted an exchange
 	transferred shaper.Instant // when it last poured as a transfer does
+}
+
+// Site is what is known of the name of a connection's far end.
+type Site struct {
+	Domain string // the longest of the rules' that covers it, or empty
+	First  uint32 // the sequence number of its hello
+	Awaits uint8  // so many more packets of that
+	Met    bool   // a packet of it has been read
+	Ours   bool   // the first was an upload
 }
 
 // Treatment is what the settings say of one direction of a connection.

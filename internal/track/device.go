@@ -22,11 +22,24 @@ type Identity struct {
 	Self       bool   // it is the gateway
 	Weight     float64
 	Limits     [2]shaper.Rate
+	Tin        string
 }
+
+// Terms is what a device gets now.
+type Terms struct {
+	Weight          float64
+	Limits          [2]shaper.Rate
+	Boosted, Paused bool
+	Order           string // the key of the first order that has changed them
+}
+
+// Own returns a device's terms while no order changes them.
+func (i *Identity) Own() Terms { return Terms{Weight: i.Weight, Limits: i.Limits} }
 
 // Device is one device on the LAN, in both directions and by all of its addresses.
 type Device struct {
 	Identity
+	Terms Terms
 	Hosts []Host // one for each address, the latest last
 
 	Total  [2]Tally // of IP bytes

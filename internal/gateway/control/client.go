@@ -14,11 +14,14 @@ import (
 
 	"github.com/vishvananda/netlink"
 
+	"confucius-gw/internal/host/password"
+	"confucius-gw/internal/household"
+	"confucius-gw/internal/observe/ledger"
 	"confucius-gw/internal/observe/status"
 	"confucius-gw/shaper"
 )
 
-const maxResponse = 4 << 20
+const maxResponse = 16 << 20
 
 // Status asks the gateway on an interface, or with "" the only one, how it is doing.
 func Status(wan string) (status.Status, error) {
@@ -55,6 +58,33 @@ func Try(wan string, rates [2]shaper.Rate) (status.Status, error) {
 		return status.Status{}, cmp.Or(err, errOlder)
 	}
 	return *reply.Status, nil
+}
+
+// Command changes what a device gets, and returns what has come of it.
+func Command(wan string, asked household.Request) (string, error) {
+	return done(call(wan, request{Command: &asked}))
+}
+
+// SetPassword has a gateway store the dashboard's.
+func SetPassword(wan string, hash password.Hash) error {
+	_, err := done(call(wan, request{Password: &hash}))
+	return err
+}
+
+func done(reply response, err error) (string, error) {
+	if reply.Done == nil {
+		return "", cmp.Or(err, errOlder)
+	}
+	return *reply.Done, err
+}
+
+// Use returns the devices' use and the log from a time on.
+func Use(wan string, from time.Time) (*ledger.Report, error) {
+	reply, err := call(wan, request{UseSince: &from})
+	if reply.Use == nil {
+		return nil, cmp.Or(err, errOlder)
+	}
+	return reply.Use, nil
 }
 
 // EndTrial restores the rates at once. If it fails, they come back by themselves.

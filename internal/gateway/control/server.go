@@ -1,4 +1,4 @@
-// Package control is the socket behind `status`, `set`, `reload` and `tune`. It is abstract, so it needs no file and
+// Package control is the socket behind the commands that talk to a running gateway. It is abstract, so it needs no file and
 // belongs to the network namespace. Anyone may connect to such a socket or take its name, so both
 // ends check who the other is.
 package control
@@ -6,7 +6,6 @@ package control
 import (
 	"encoding/json"
 	"errors"
-	"fmt"
 	"io"
 	"log/slog"
 	"net"
@@ -16,6 +15,9 @@ import (
 	"golang.org/x/net/netutil"
 
 	"confucius-gw/conf"
+	"confucius-gw/internal/host/password"
+	"confucius-gw/internal/household"
+	"confucius-gw/internal/observe/ledger"
 	"confucius-gw/internal/observe/status"
 	"confucius-gw/shaper"
 )
@@ -36,6 +38,9 @@ type Gateway interface {
 	Set(download, upload *conf.Speed)
 	Reload() (Reloaded, error)
 	Try(speeds [2]conf.Speed, lasting time.Duration)
+	Command(household.Request) (answer string, err error)
+	Use(from time.Time, detail ledger.Detail) ledger.Report
+	SetPassword(password.Hash) error
 }
 
 // Reloaded tells of a config that was taken.
@@ -46,11 +51,14 @@ type Reloaded struct {
 
 // request does what its one field says, and with none only asks for the status. An older gateway passes over fields that it does not know.
 type request struct {
-	Download string          `json:"download,omitempty"`
-	Upload   string          `json:"upload,omitempty"`
-	Reload   bool            `json:"reload,omitempty"`
-	Try      *[2]shaper.Rate `json:"try,omitempty"`
-	EndTrial bool            `json:"end_trial,omitempty"`
+	Download string             `json:"download,omitempty"`
+	Upload   string             `json:"upload,omitempty"`
+	Reload   bool               `json:"reload,omitempty"`
+	Try      *[2]shaper.Rate    `json:"try,omitempty"`
+	EndTrial bool               `json:"end_trial,omitempty"`
+	Command  *household.Request `json:"command,omitempty"`
+	UseSince *time.Time         `json:"use_since,omitempty"`
+	Password *password.Hash     `json:"password,omitempty"`
 }
 
 type response struct {
@@ -58,6 +66,8 @@ type response struct {
 	Status   *status.Status `json:"status,omitempty"`
 	Reloaded *Reloaded      `json:"reloaded,omitempty"`
 	Trying   bool           `json:"trying,omitempty"`
+	Done     *string        `json:"done,omitempty"`
+	Use      *ledger.Report `json:"use,omitempty"`
 }
 
 // Socket serves one interface's name at a time. The zero value is closed.
@@ -142,6 +152,13 @@ func (r request) run(g Gateway) (reply response, err error) {
 	case r.Reload:
 		reloaded, err := g.Reload()
 		return response{Reloaded: &reloaded}, err
+	case r.Command != nil:
+		answer, err := g.Command(*r.Command)
+		return response{Done: &answer}, err
+	case r.UseSince != nil:
+		return response{Use: new(g.Use(*r.UseSince, ledger.Full))}, nil
+	case r.Password != nil:
+		return response{Done: new("")}, g.SetPassword(*r.Password)
 	case r.Try != nil:
 		if min(r.Try[0], r.Try[1]) < 0 {
 			return reply, errors.New("a rate cannot be negative")
@@ -159,17 +176,9 @@ func (r request) run(g Gateway) (reply response, err error) {
 }
 
 func (r request) set(g Gateway) error {
-	var speeds [2]*conf.Speed
-	for i, text := range []string{r.Download, r.Upload} {
-		if text == "" {
-			continue
-		}
-		speed, err := conf.ParseSpeed(text)
-		if err != nil {
-			return fmt.Errorf("rate %q: %w", text, err)
-		}
-		speeds[i] = &speed
+	speeds, err := conf.ParseSpeeds(r.Download, r.Upload)
+	if err == nil {
+		g.Set(speeds[0], speeds[1])
 	}
-	g.Set(speeds[0], speeds[1])
-	return nil
+	return err
 }

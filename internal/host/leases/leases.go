@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"net"
 	"net/netip"
 	"os"
@@ -20,6 +21,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"confucius-gw/internal/host/textfile"
+	"confucius-gw/internal/spelling"
 )
 
 // Usual is where dnsmasq (also under NetworkManager, OpenWrt and Pi-hole), ISC's server and Kea keep their leases.
@@ -32,6 +34,7 @@ const (
 	maxFiles    = 16
 	maxFileSize = 4 << 20
 	maxLeases   = 4096
+	maxHolders  = 64 // of one name
 	maxName     = 63 // letters, as in DNS
 
 	readEvery = 10 * time.Second
@@ -44,7 +47,8 @@ var keaParts = []string{".2", ".1", ".completed"}
 type Book struct {
 	read     time.Time
 	patterns []string
-	names    map[string]string // by MAC, and by address
+	names    map[string]string         // by MAC, and by address
+	holders  map[spelling.Key][]string // the other way round
 	unread   error
 }
 
@@ -63,8 +67,16 @@ func (b *Book) Refresh(patterns []string, now time.Time) {
 		err = errors.Join(err, withRemedy(path, unread))
 		parse(text, b.enter)
 	}
-	b.unread = err
+	b.unread, b.holders = err, map[spelling.Key][]string{}
+	for _, mark := range slices.Sorted(maps.Keys(b.names)) {
+		if key := spelling.KeyOf(b.names[mark]); key != "" && len(b.holders[key]) < maxHolders {
+			b.holders[key] = append(b.holders[key], mark)
+		}
+	}
 }
+
+// Holders returns the addresses and MACs that have each name. The caller must not change them.
+func (b *Book) Holders() map[spelling.Key][]string { return b.holders }
 
 // Unread says which files could not be read, and how to mend that.
 func (b *Book) Unread() error { return b.unread }

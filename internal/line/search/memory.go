@@ -97,7 +97,7 @@ func (m *Memory) changed() bool {
 
 func (m *Memory) save(now time.Time) error {
 	m.tried = now
-	err := statefile.Write(m.path, memoryFile{memoryVersion, now.UTC().Truncate(time.Second), m.latest[0], m.latest[1]})
+	err := statefile.Write(m.path, statefile.Public, memoryFile{memoryVersion, now.UTC().Truncate(time.Second), m.latest[0], m.latest[1]})
 	if err == nil {
 		m.stored = m.latest
 	}

@@ -37,9 +37,9 @@ type call struct {
 // way is one direction of a call.
 type way struct {
 	status.CallWay
-	tally       track.Tally // as last read
-	loss        track.Loss
-	lost, total float64 // packets, fading
+	tally                track.Tally // as last read
+	loss                 track.Loss
+	lost, dropped, total float64 // packets, fading
 }
 
 // Heard is called for each packet of such a connection.
@@ -81,7 +81,9 @@ func (w *way) measure(tally track.Tally, loss track.Loss, elapsed time.Duration)
 	}
 	kept := float64(lossMemory) / float64(lossMemory+elapsed)
 	w.tally, w.loss, w.lost, w.total = tally, loss, w.lost*kept+lost, w.total*kept+total
+	w.dropped = w.dropped*kept + float64(recent.Dropped)
 	w.Usage, w.LossPercent = UsageOf(recent, elapsed), 100*w.lost/max(w.total, 1)
+	w.DroppedPercent = min(100*w.dropped/max(w.total, 1), w.LossPercent)
 }
 
 // Call is a call that has yet to be given its texts.

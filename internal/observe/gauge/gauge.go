@@ -17,11 +17,13 @@ const (
 	// Less than this in both directions is an idle line.
 	idleBelow = 100 * shaper.Kbit
 
-	// Calls count as delayed once they have met more than delayedFrom in so many readings in a row. After more, one good reading does not end that.
-	delayedFrom     = 50 * time.Millisecond
+	// DelayedFrom is the wait above which a call suffers.
+	DelayedFrom = 50 * time.Millisecond
+
+	// Calls count as delayed once they have met that in so many readings in a row. After more, one good reading does not end it.
 	delayedReadings = 3
 
-	// A loop that leaves packets unread for so long does not keep up. Both together are then near delayedFrom.
+	// A loop that leaves packets unread for so long does not keep up. Both together are then near DelayedFrom.
 	behindFrom = 20 * time.Millisecond
 
 	// A shorter wait is not worth naming the place of.
@@ -58,7 +60,7 @@ func (g *Gauge) Read(s *status.Status) {
 	}
 	g.read = now
 	switch {
-	case g.verdict(s).CallDelayMS > status.Millis(delayedFrom):
+	case g.verdict(s).CallDelayMS > status.Millis(DelayedFrom):
 		g.delayed = min(g.delayed+1, delayedReadings+1)
 	case g.delayed > delayedReadings:
 		g.delayed--

@@ -1,21 +1,15 @@
 package history
 
 import (
-	"encoding/json"
 	"errors"
-	"fmt"
-	"io/fs"
-	"os"
 	"slices"
 	"time"
 
 	"confucius-gw/internal/host/statefile"
-	"confucius-gw/internal/host/textfile"
 )
 
 const (
-	version     = 1
-	maxFileSize = 1 << 20
+	version = 1
 
 	// SaveEvery is rare, for the sake of SD cards.
 	SaveEvery = time.Hour
@@ -23,22 +17,14 @@ const (
 
 // Load fills the places that are still empty from a file. One that it cannot read is renamed, so that Save does not destroy it.
 func (h *History) Load(path string) error {
-	text, err := textfile.Load(path, maxFileSize)
-	if errors.Is(err, fs.ErrNotExist) {
+	stored, err := statefile.Read(path, version, func(g *Graphs) error {
+		if slices.ContainsFunc(slices.Concat(g.Seconds, g.Minutes), Point.impossible) {
+			return errors.New("it has a point that cannot be")
+		}
 		return nil
-	}
-	var stored Graphs
-	if err == nil {
-		err = json.Unmarshal([]byte(text), &stored)
-	}
-	switch {
-	case stored.Version > version, err == nil && stored.Version != version:
-		err = fmt.Errorf("its version is %d, and this program reads %d", stored.Version, version)
-	case slices.ContainsFunc(slices.Concat(stored.Seconds, stored.Minutes), Point.impossible):
-		err = errors.New("it has a point that cannot be")
-	}
+	})
 	if err != nil {
-		return errors.Join(fmt.Errorf("%s is set aside as %[1]s.unread: %w", path, err), os.Rename(path, path+".unread"))
+		return err
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -64,5 +50,5 @@ func (h *History) Save(path string, now time.Time) error {
 	}
 	stored := Graphs{version, now.Unix(), used(&h.seconds), used(&h.minutes)}
 	h.mu.Unlock()
-	return statefile.Write(path, stored)
+	return statefile.Write(path, statefile.Public, stored)
 }

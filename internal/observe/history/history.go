@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"confucius-gw/internal/calendar"
 	"confucius-gw/shaper"
 )
 
@@ -36,10 +37,12 @@ func newRing(step, span time.Duration) ring {
 
 func (r *ring) place(at int64) *Point { return &r.points[uint64(at/r.step)%uint64(len(r.points))] }
 
-func (r *ring) add(p Point) {
+func (r *ring) add(p Point, plausible bool) {
 	p.At -= p.At % r.step
 	sum := r.place(p.At)
-	if sum.At != p.At {
+	if sum.At > p.At && !plausible { // the clock has started in the past
+		return
+	} else if sum.At != p.At {
 		*sum = Point{At: p.At}
 	}
 	sum.Seconds, sum.Unseen = sum.Seconds+p.Seconds, sum.Unseen+p.Unseen
@@ -71,15 +74,15 @@ func New() *History {
 }
 
 // Add notes one second.
-func (h *History) Add(now time.Time, download, upload shaper.Rate, callDelayMS float64, ispSeen bool) {
+func (h *History) Add(now calendar.Moment, download, upload shaper.Rate, callDelayMS float64, ispSeen bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	p := Point{At: now.Unix(), Download: download, Upload: upload, CallDelayMS: float32(callDelayMS), Seconds: 1}
+	p := Point{At: now.Wall.Unix(), Download: download, Upload: upload, CallDelayMS: float32(callDelayMS), Seconds: 1}
 	if !ispSeen {
 		p.Unseen = 1
 	}
-	h.seconds.add(p)
-	h.minutes.add(p)
+	h.seconds.add(p, now.Plausible)
+	h.minutes.add(p, now.Plausible)
 }
 
 // Graphs is the points of both spans, oldest first. Time in which the gateway did not run has none.

@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"confucius-gw/internal/calendar"
 	"confucius-gw/shaper"
 )
 
@@ -16,7 +17,7 @@ func TestTwoDaysLeaveOneAndSurviveARestart(t *testing.T) {
 	h, now := New(), noon
 	for i := range 2 * 24 * 3600 {
 		now = noon.Add(time.Duration(i) * time.Second)
-		h.Add(now, shaper.Rate(i%2)*shaper.Mbit, shaper.Kbit, float64(i%60), i%3 > 0)
+		h.Add(calendar.Moment{Wall: now, Plausible: true}, shaper.Rate(i%2)*shaper.Mbit, shaper.Kbit, float64(i%60), i%3 > 0)
 	}
 	all := h.Since(time.Time{}, now)
 	if p := all.Minutes[0]; len(all.Seconds) != 600 || len(all.Minutes) != 1440 || p.At != noon.Add(Day).Unix() ||
@@ -30,6 +31,12 @@ func TestTwoDaysLeaveOneAndSurviveARestart(t *testing.T) {
 	// A board without a clock starts in the past, and learns the time later.
 	if err := next.Load(path); err != nil || len(next.Since(time.Time{}, noon).Minutes) != 0 || !reflect.DeepEqual(next.Since(time.Time{}, now), all) {
 		t.Errorf("it does not come back as it was; error %v", err)
+	}
+	for i := range 3600 {
+		next.Add(calendar.Moment{Wall: time.Unix(int64(i), 0)}, 1, 1, 1, true)
+	}
+	if !reflect.DeepEqual(next.Since(time.Time{}, now), all) {
+		t.Error("an hour in 1970 has replaced points")
 	}
 	if later := next.Since(time.Time{}, now.Add(time.Hour)); len(later.Seconds) != 0 || len(later.Minutes) != 23*60 {
 		t.Errorf("an hour later there are %d seconds and %d minutes", len(later.Seconds), len(later.Minutes))

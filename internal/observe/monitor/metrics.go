@@ -1,15 +1,19 @@
 package monitor
 
 import (
+	"cmp"
 	"maps"
+	"slices"
 
 	"github.com/prometheus/client_golang/prometheus"
 
 	"confucius-gw/internal/observe/status"
 )
 
-// collector turns a status into metrics. Labels are bounded: two directions, eight tins, and only
-// the devices that the config names.
+const maxUnconfigured = 64
+
+// collector turns a status into metrics. Labels are bounded: two directions, eight tins, the devices
+// that the config names, and maxUnconfigured others.
 type collector func() status.Status
 
 // Describe is empty, as the tins and devices change with a reload.
@@ -57,12 +61,41 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	for _, p := range now.Problems {
 		s.with("id", string(p.ID)).gauge("problem", "1 for each problem that status lists.", 1)
 	}
+	for _, p := range now.Hints {
+		s.with("id", string(p.ID)).gauge("hint", "1 for each hint that status lists.", 1)
+	}
 	s.with("direction", "download").direction(&now.Download)
 	s.with("direction", "upload").direction(&now.Upload)
+	s.devices(now.Devices)
+}
+
+// devices picks those that have sent most since the start, which changes less than who is busy now.
+func (s series) devices(all []status.Device) {
+	unconfigured, sent := 0, map[status.DeviceID]bool{}
+	for _, d := range slices.SortedStableFunc(slices.Values(all), func(a, b status.Device) int { return cmp.Compare(b.SentBytes, a.SentBytes) }) {
+		if !d.Configured {
+			unconfigured++
+		}
+		if sent[d.ID] || !d.Configured && unconfigured > maxUnconfigured {
+			continue
+		}
+		sent[d.ID] = true
+		own := s.with("id", string(d.ID))
+		own.with("name", d.Name).with("mac", d.MAC).gauge("lan_device_info", "Always 1.", 1)
+		own.gauge("lan_device_paused", "1 while a command or a schedule pauses it.", truth(d.Paused))
+		for way, direction := range []string{"download", "upload"} {
+			own.with("direction", direction).counter("lan_device_sent_bytes", "IP bytes of a device.", uint64(d.Total[way]))
+		}
+		if d.WiFi.RateBPS != 0 {
+			own.gauge("lan_device_wifi_rate_bytes_per_second", "What its Wi-Fi carries, if that is less than the line.", float64(d.WiFi.RateBPS)/8)
+		}
+	}
 }
 
 func (s series) direction(d *status.Direction) {
 	s.gauge("rate_bits_per_second", "The shaper's rate; 0 is unlimited.", float64(d.RateBPS))
+	s.gauge("rate_bytes_per_second", "The same in bytes.", float64(d.RateBPS)/8)
+	s.counter("paused_packets", "Packets of paused devices.", d.PausedPackets)
 	s.counter("sent_packets", "Packets sent on.", d.SentPackets)
 	s.counter("sent_bytes", "IP bytes sent on.", d.SentBytes)
 	s.counter("dropped_packets", "Packets dropped by AQM or overflow.", d.DroppedPackets)
@@ -75,6 +108,7 @@ func (s series) direction(d *status.Direction) {
 	if d.Auto != nil {
 		s.gauge("auto_delay_seconds", "The queue beyond the gateway.", d.Auto.DelayMS/1000)
 		s.gauge("auto_capacity_bits_per_second", "The capacity that auto last settled on; 0 until then.", float64(d.Auto.CapacityBPS))
+		s.gauge("auto_capacity_bytes_per_second", "The same in bytes.", float64(d.Auto.CapacityBPS)/8)
 	}
 	if d.Line.Sampled {
 		s.gauge("line_delay_seconds", "The queue beyond the gateway, at any rate.", d.Line.DelayMS/1000)

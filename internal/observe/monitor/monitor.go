@@ -1,4 +1,4 @@
-// Package monitor serves the dashboard, Prometheus metrics and a health check. All are read-only.
+// Package monitor serves the dashboard, Prometheus metrics and a health check. Only the dashboard's controls change anything, and they need a password.
 package monitor
 
 import (
@@ -25,7 +25,9 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"golang.org/x/net/netutil"
 
+	"confucius-gw/internal/calendar"
 	"confucius-gw/internal/observe/history"
+	"confucius-gw/internal/observe/ledger"
 	"confucius-gw/internal/observe/status"
 )
 
@@ -42,7 +44,9 @@ var web embed.FS
 type Gateway interface {
 	Status() status.Status
 	History(from time.Time) history.Graphs
+	Use(from time.Time, detail ledger.Detail) ledger.Report
 	Access() Access
+	Controlled
 }
 
 // Access says whom the monitor answers.
@@ -71,7 +75,7 @@ func Serve(address string, early bool, g Gateway) (*http.Server, error) {
 		return nil, fmt.Errorf("monitor.listen = %q: %w; use a free port on an address of this machine", address, err)
 	}
 	if at, ok := listener.Addr().(*net.TCPAddr); ok && !at.IP.IsLoopback() {
-		slog.Warn("the monitor listens beyond loopback and has no password: whoever reaches it sees devices and flows", "listen", address)
+		slog.Warn("the monitor listens beyond loopback, and looking takes no password: whoever reaches it sees devices and flows", "listen", address)
 	}
 	server := &http.Server{
 		Handler: Handler(address, g), MaxHeaderBytes: maxHeaders,
@@ -94,9 +98,17 @@ func Handler(address string, g Gateway) http.Handler {
 	mux := http.NewServeMux()
 	mux.Handle("GET /", http.FileServerFS(pages))
 	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{DisableCompression: true}))
-	mux.HandleFunc("GET /status.json", func(w http.ResponseWriter, _ *http.Request) {
-		w.Header().Set("Content-Type", "application/json")
-		_ = json.NewEncoder(w).Encode(g.Status()) // the client has gone
+	changes := &controls{gateway: g, now: time.Now}
+	changing := changes.routes()
+	mux.HandleFunc("GET /controls.json", changes.describe)
+	mux.HandleFunc("GET /status.json", func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, g.Status()) })
+	mux.HandleFunc("GET /use.json", func(w http.ResponseWriter, r *http.Request) {
+		from, err := calendar.ParseSince(cmp.Or(r.FormValue("since"), "yesterday"), time.Now())
+		if err != nil {
+			http.Error(w, "since: "+err.Error(), http.StatusBadRequest)
+			return
+		}
+		writeJSON(w, g.Use(from, ledger.Brief))
 	})
 	mux.HandleFunc("GET /history.json", func(w http.ResponseWriter, r *http.Request) {
 		from, err := strconv.ParseInt(cmp.Or(r.FormValue("from"), "0"), 10, 48)
@@ -104,8 +116,7 @@ func Handler(address string, g Gateway) http.Handler {
 			http.Error(w, "from must be a Unix time in seconds", http.StatusBadRequest)
 			return
 		}
-		w.Header().Set("Content-Type", "application/json")
-		_ = json.NewEncoder(w).Encode(g.History(time.Unix(from, 0))) // as above
+		writeJSON(w, g.History(time.Unix(from, 0)))
 	})
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) {
 		if now := g.Status(); now.Health() != nil {
@@ -127,16 +138,23 @@ func Handler(address string, g Gateway) http.Handler {
 			http.Error(w, "unknown host name; use the gateway's address, or add the name to names under [monitor]", http.StatusForbidden)
 			return
 		}
-		if r.ContentLength != 0 {
-			w.Header().Set("Connection", "close")
-			http.Error(w, "the monitor is read-only", http.StatusMethodNotAllowed)
-			return
-		}
-		w.Header().Set("Content-Security-Policy", "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'")
+		w.Header().Set("Content-Security-Policy", "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'; form-action 'none'")
 		w.Header().Set("X-Content-Type-Options", "nosniff")
 		w.Header().Set("Cache-Control", "no-store")
-		mux.ServeHTTP(w, r)
+		switch {
+		case r.Method == http.MethodPost:
+			changing.ServeHTTP(w, r)
+		case r.ContentLength != 0:
+			readOnly(w, r)
+		default:
+			mux.ServeHTTP(w, r)
+		}
 	})
+}
+
+func writeJSON[T any](w http.ResponseWriter, value T) {
+	w.Header().Set("Content-Type", "application/json")
+	_ = json.NewEncoder(w).Encode(value) // the client has gone
 }
 
 func hostOf(address string) string {

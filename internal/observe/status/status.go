@@ -18,6 +18,8 @@ type Status struct {
 	Verdict       Verdict   `json:"verdict"`
 	Calls         []Call    `json:"calls"`
 	Devices       []Device  `json:"devices"`
+	Orders        []Order   `json:"orders"` // in force now
+	Clock         Clock     `json:"clock"`
 	Download      Direction `json:"download"`
 	Upload        Direction `json:"upload"`
 }
@@ -50,12 +52,15 @@ const (
 	UnreadLeases    ProblemID = "unread-leases"     // a lease file cannot be read
 	VPNHidesDevices ProblemID = "vpn-hides-devices" // a VPN client runs on this machine
 	WiFiTCPOnly     ProblemID = "wifi-tcp-only"     // the gateway may not send ARP
+	SchedulesWait   ProblemID = "schedules-wait"    // the clock cannot be right
+	NoTimeZone      ProblemID = "no-time-zone"      // schedules go by UTC for want of one
+	Unstored        ProblemID = "unstored"          // the history or the orders cannot be written
 )
 
 // Note adds a problem or a hint to its list.
 func (s *Status) Note(p Problem) {
 	switch p.ID {
-	case LocalHeld, UnreadLeases, VPNHidesDevices, WiFiTCPOnly:
+	case LocalHeld, UnreadLeases, VPNHidesDevices, WiFiTCPOnly, SchedulesWait, NoTimeZone, Unstored:
 		s.Hints = append(s.Hints, p)
 	default:
 		s.Problems = append(s.Problems, p)
@@ -94,6 +99,7 @@ type Direction struct {
 	WireBytes      uint64 `json:"wire_bytes"`      // the same, with the line's overhead
 	DroppedPackets uint64 `json:"dropped_packets"` // filtered ACKs excluded
 	FilteredACKs   uint64 `json:"filtered_acks"`
+	PausedPackets  uint64 `json:"paused_packets"` // of paused devices; not among the dropped
 	BacklogBytes   int64  `json:"backlog_bytes"`
 	MemoryBytes    int64  `json:"memory_bytes"`
 	MemoryLimit    int64  `json:"memory_limit_bytes"`
@@ -161,29 +167,11 @@ type Host struct {
 	Usage
 }
 
-// Device is both directions of a host.
-type Device struct {
-	Name      string   `json:"name"` // or its first address
-	Addresses []string `json:"addresses"`
-	Download  Usage    `json:"download"`
-	Upload    Usage    `json:"upload"`
-	SentBytes uint64   `json:"sent_bytes"`
-	WiFi      WiFi     `json:"wifi"`
-}
-
 // WiFi is the hop between the gateway and a device, over the last second. It may as well be powerline or a mesh.
 type WiFi struct {
 	RateBPS int64   `json:"rate_bps"` // 0 unless it has been found slower than the line
 	Limits  bool    `json:"limits"`   // it is what limits the device now
 	DelayMS float64 `json:"delay_ms"` // in its queue
-}
-
-// WiFiLimit says that the device's Wi-Fi is the limit, or is empty.
-func (d *Device) WiFiLimit() string {
-	if !d.WiFi.Limits {
-		return ""
-	}
-	return fmt.Sprintf("%s's Wi-Fi is the limit, at %s Mbit/s.", d.Name, Mbits(d.WiFi.RateBPS))
 }
 
 // Label is how people know the host.

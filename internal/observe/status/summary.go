@@ -43,6 +43,9 @@ func (s *Status) WriteSummary(out io.Writer) error {
 	for _, sentence := range s.Verdict.WiFi {
 		fmt.Fprintln(w, sentence)
 	}
+	for i := range s.Orders {
+		fmt.Fprintln(w, s.Orders[i].Sentence())
+	}
 	for _, p := range s.Problems {
 		fmt.Fprintf(w, "\nProblem (%s): %s.\nRemedy: %s.\n", p.ID, p.Message, p.Remedy)
 	}
@@ -57,10 +60,10 @@ func (s *Status) WriteSummary(out io.Writer) error {
 			c.Download.DelayMS+c.Upload.DelayMS, c.WiFi.DelayMS, max(c.Download.LossPercent, c.Upload.LossPercent), c.Protected)
 	}
 	if len(s.Devices) > 0 {
-		fmt.Fprintln(w, "\nDevice\tdown Mbit/s\tup Mbit/s\tin all")
+		fmt.Fprintln(w, "\nDevice\tdown Mbit/s\tup Mbit/s\ttoday\tMAC")
 	}
 	for _, d := range s.Devices[:min(len(s.Devices), shownRows)] {
-		fmt.Fprintf(w, "%s\t%s\t%s\t%s\n", d.Name, Mbits(d.Download.NowBPS), Mbits(d.Upload.NowBPS), size(d.SentBytes))
+		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\n", d.Name, Mbits(d.Download.NowBPS), Mbits(d.Upload.NowBPS), Size(d.TodayBytes), d.MAC)
 	}
 	return w.Flush()
 }

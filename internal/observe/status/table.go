@@ -20,7 +20,7 @@ func (s *Status) WriteTable(out io.Writer) error {
 		return err
 	}
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
-	fmt.Fprintf(w, "\nVersion %s, up %v\n", s.Version, time.Duration(s.UptimeSeconds)*time.Second)
+	fmt.Fprintf(w, "\nVersion %s, up %v. The totals below are of that time.\n", s.Version, time.Duration(s.UptimeSeconds)*time.Second)
 	s.Download.write(w, "Download")
 	s.Upload.write(w, "Upload")
 	return w.Flush()
@@ -42,7 +42,7 @@ func (d *Direction) write(w io.Writer, title string) {
 		fmt.Fprintf(w, "  the line was last full at %v\n", full)
 	}
 	fmt.Fprintf(w, "  sent %s in %d packets, dropped %d, memory %s of %s\n",
-		size(d.SentBytes), d.SentPackets, d.DroppedPackets, size(d.MemoryBytes), size(d.MemoryLimit))
+		Size(d.SentBytes), d.SentPackets, d.DroppedPackets, Size(d.MemoryBytes), Size(d.MemoryLimit))
 	verdict := "keeps up"
 	if !d.KeepsUp {
 		verdict = "DOES NOT KEEP UP; lower the rate"
@@ -61,13 +61,13 @@ func (d *Direction) write(w io.Writer, title string) {
 		fmt.Fprintln(w, "\n  device\tsent\tdropped\tweight\tcap\taddresses")
 	}
 	for _, h := range d.Hosts[:min(len(d.Hosts), shownRows)] {
-		fmt.Fprintf(w, "  %s\t%s\t%d\t%g\t%v\t%s\n", h.Label(), size(h.SentBytes), h.DroppedPackets, h.Weight, shaper.Rate(h.CapBPS), strings.Join(h.Addresses, " "))
+		fmt.Fprintf(w, "  %s\t%s\t%d\t%g\t%v\t%s\n", h.Label(), Size(h.SentBytes), h.DroppedPackets, h.Weight, shaper.Rate(h.CapBPS), strings.Join(h.Addresses, " "))
 	}
 	if len(d.Flows) > 0 {
 		fmt.Fprintln(w, "\n  flow\tdevice\ttin\tstate\tweight\tage\tsent")
 	}
 	for _, f := range d.Flows[:min(len(d.Flows), shownRows)] {
-		fmt.Fprintf(w, "  %s\t%s\t%s\t%s\t%.2f\t%.1fs\t%s\n", cmp.Or(f.LANFlow, f.Flow), f.Host, f.Tin, strings.TrimSpace(f.State+" "+f.Class), f.Weight, f.AgeSeconds, size(f.SentBytes))
+		fmt.Fprintf(w, "  %s\t%s\t%s\t%s\t%.2f\t%.1fs\t%s\n", cmp.Or(f.LANFlow, f.Flow), f.Host, f.Tin, strings.TrimSpace(f.State+" "+f.Class), f.Weight, f.AgeSeconds, Size(f.SentBytes))
 	}
 }
 
@@ -82,8 +82,8 @@ func (d *Direction) writeTins(w io.Writer) {
 	row("threshold", func(t *Tin) string { return shaper.Rate(t.ThresholdBPS).String() })
 	row("target/interval ms", func(t *Tin) string { return fmt.Sprintf("%.1f/%.0f", t.TargetMS, t.IntervalMS) })
 	row("delay base/mean/peak ms", func(t *Tin) string { return fmt.Sprintf("%.1f/%.1f/%.1f", t.BaseDelayMS, t.MeanDelayMS, t.PeakDelayMS) })
-	row("backlog", func(t *Tin) string { return size(t.BacklogBytes) })
-	row("sent", func(t *Tin) string { return size(t.SentBytes) })
+	row("backlog", func(t *Tin) string { return Size(t.BacklogBytes) })
+	row("sent", func(t *Tin) string { return Size(t.SentBytes) })
 	row("drops codel/blue/overflow", func(t *Tin) string { return fmt.Sprintf("%d/%d/%d", t.CoDelDrops, t.BLUEDrops, t.OverflowDrops) })
 	row("ECN marks", func(t *Tin) string { return fmt.Sprint(t.Marks) })
 	row("DSCP 45 sent/dropped", func(t *Tin) string { return fmt.Sprintf("%d/%d", t.NQBPackets, t.NQBDrops) })
@@ -95,7 +95,8 @@ func (d *Direction) writeTins(w io.Writer) {
 	fmt.Fprintln(w)
 }
 
-func size[T int64 | uint64](n T) string {
+// Size writes a number of bytes, to three digits.
+func Size[T int64 | uint64 | shaper.Bytes](n T) string {
 	value, units := float64(n), []string{"B", "kB", "MB", "GB", "TB"}
 	for value >= 999.5 && len(units) > 1 {
 		value, units = value/1000, units[1:]

@@ -44,14 +44,15 @@ type Usage struct {
 
 // Call is both directions of a flow that behaves as a call or a game does.
 type Call struct {
-	Device     string  `json:"device"`
-	Flow       string  `json:"flow"` // from the far end to the device
-	AgeSeconds float64 `json:"age_seconds"`
-	Download   CallWay `json:"download"`
-	Upload     CallWay `json:"upload"`
-	Protected  int     `json:"protected"` // spells in which it went ahead of a queue of other traffic
-	WiFi       WiFi    `json:"wifi"`      // its device's
-	WaitsAt    Place   `json:"waits_at"`  // mostly
+	Device     string   `json:"device"`
+	DeviceID   DeviceID `json:"device_id"`
+	Flow       string   `json:"flow"` // from the far end to the device
+	AgeSeconds float64  `json:"age_seconds"`
+	Download   CallWay  `json:"download"`
+	Upload     CallWay  `json:"upload"`
+	Protected  int      `json:"protected"` // spells in which it went ahead of a queue of other traffic
+	WiFi       WiFi     `json:"wifi"`      // its device's
+	WaitsAt    Place    `json:"waits_at"`  // mostly
 }
 
 // Place is where a call waits.
@@ -63,12 +64,14 @@ const (
 	AtISP     Place = "isp"
 	InGateway Place = "gateway"
 	OnWiFi    Place = "wifi"
+	Beyond    Place = "beyond" // not on our side; only the log says so, of loss that nothing here explains
 )
 
 // CallWay is one direction of a Call.
 type CallWay struct {
 	Usage
-	LossPercent float64 `json:"loss_percent"` // in the last ten seconds or so
+	LossPercent    float64 `json:"loss_percent"`    // in the last ten seconds or so
+	DroppedPercent float64 `json:"dropped_percent"` // the part of that which the gateway has dropped itself
 }
 
 // Waits sums the time that packets have waited.

@@ -1,9 +1,12 @@
 package pacer
 
 import (
+	"cmp"
 	"container/heap"
 	"time"
 
+	"confucius-gw/classify"
+	"confucius-gw/internal/track"
 	"confucius-gw/sched"
 	"confucius-gw/shaper"
 )
@@ -13,7 +16,7 @@ const (
 	maxHeld     = 4096
 	maxHeldSize = 1536
 
-	// Devices are told apart by a hash, and two with the same share their turns.
+	// Devices, and the tins of each, are told apart by a hash, and two with the same share their turns.
 	deviceSlots = 1024
 
 	// patience is how long an acknowledgement gives way, if its device's requests wait. A server that hears nothing for 200 ms starts again.
@@ -49,7 +52,7 @@ func (q *flowQueue) count(a ask, sign int) {
 	}
 }
 
-// turns keeps the packets that wait, and shares the line as the scheduler does: among devices by their weights, and
+// turns keeps the packets that wait, and shares the line as the scheduler does: among devices by their weights and tins, and
 // then among each one's flows. It is self-clocked fair queueing, of the bytes that packets ask for.
 type turns struct {
 	ring       []held // in the order of arrival
@@ -75,7 +78,7 @@ func (t *turns) push(f *flow, p *sched.Packet, a ask, now shaper.Instant) {
 	*h = held{packet: p, ask: a, since: now, flow: f}
 	t.tail, t.packets, t.bytes = t.tail+1, t.packets+1, t.bytes+shaper.Bytes(len(p.Data))
 	if q.first == nil {
-		q.first, q.device = h, &t.devices[p.Device%deviceSlots]
+		q.first, q.device = h, &t.devices[(p.Device+classify.Hash(p.Conn.Half[track.Download].Treatment.Tin))%deviceSlots]
 		q.device.flows++
 		heap.Push(&t.flows, f)
 	} else {
@@ -88,7 +91,7 @@ func (t *turns) push(f *flow, p *sched.Packet, a ask, now shaper.Instant) {
 // giveTurn places a flow by what its first packet asks for.
 func (t *turns) giveTurn(f *flow, cost shaper.Bytes, rate shaper.Rate) {
 	q := &f.queue
-	q.turn = t.served + float64(cost)*float64(q.device.flows)/float64(q.first.packet.Weight)
+	q.turn = t.served + float64(cost)*float64(q.device.flows)/float64(q.first.packet.Weight*cmp.Or(q.first.packet.Conn.Favour, 1))
 	if q.device.requests > 0 && f.givesWay() {
 		q.turn = max(q.turn, t.served+float64(rate.BytesIn(patience)))
 	}

@@ -1,9 +1,10 @@
+import { choose, colour } from "./words.js";
+
 // Each span's step and length, in seconds.
 const spans = { seconds: { step: 1, length: 600 }, minutes: { step: 60, length: 86400 } };
 const tickSteps = [10, 30, 60, 120, 300, 900, 1800, 3600, 7200, 14400, 21600];
 
 const unseen = point => point.isp_unseen_seconds > point.seconds / 2;
-const colour = name => getComputedStyle(document.body).getPropertyValue(name);
 const clock = (at, withSeconds) => new Date(at * 1000).toLocaleTimeString([], { hour: "2-digit", minute: "2-digit", second: withSeconds ? "2-digit" : undefined, hourCycle: "h23" });
 
 // roundTicks puts up to six ticks on round local times.
@@ -41,12 +42,7 @@ export class Graphs {
         { label: "Download", ink: "--down", of: p => p.download_bps / 1e6 }, { label: "Upload", ink: "--up", of: p => p.upload_bps / 1e6 },
       ]),
     ];
-    const buttons = section.querySelectorAll("button");
-    buttons.forEach(button => button.addEventListener("click", () => {
-      buttons.forEach(other => other.setAttribute("aria-pressed", other === button));
-      this.span = button.value;
-      this.draw();
-    }));
+    choose(section.querySelector("nav"), span => { this.span = span; this.draw(); });
   }
 
   add(history) {
