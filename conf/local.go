@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
-	"strings"
 )
 
 // private is the addresses of RFC 1918 and RFC 4193. A carrier's 100.64.0.0/10 is not among them, as it lies across the line.
@@ -18,7 +17,7 @@ func localKey(field *[]netip.Prefix) key {
 	set := k.set
 	k.set = func(values []string) error {
 		var items []string
-		for item := range strings.SplitSeq(strings.Join(values, ","), ",") {
+		for _, item := range k.items(values) {
 			if fold(item) != "private" {
 				items = append(items, item)
 				continue
