@@ -62,7 +62,11 @@ func (f *flow) isTimed() bool { return f.trip.Least != 0 }
 func (f *flow) roundTrip() time.Duration { return f.trip.Least * 9 / 10 }
 
 func (f *flow) advance(d *download, now shaper.Instant) {
-	if f.gain.advance(f.roundTrip(), &d.budget, now) {
+	round := f.roundTrip()
+	if f.clocked {
+		round = max(round, leastRound)
+	}
+	if f.gain.advance(round, &d.budget, now) {
 		f.endAnswer(d, now)
 		f.clocked, f.credit = true, 0
 	}
@@ -131,7 +135,6 @@ func (f *flow) finish(d *download, now shaper.Instant) {
 	unused := max(min(rate.TimeFor(f.credit+f.gain.price(f.gain.acked)), f.paidUntil.Sub(now)), 0)
 	d.budget.refund(unused)
 	f.credit, f.paidUntil = max(f.credit-rate.BytesIn(unused), 0), 0
-	f.gain.acked, f.gain.due, f.gain.brought = 0, 0, 0
 }
 
 // read says what an upload packet asks for.

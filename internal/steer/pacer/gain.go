@@ -13,6 +13,9 @@ const (
 	// A flow with less than this is charged just what it acknowledges, which is less than the clock allows. So a queue
 	// that lasts moves into the scheduler. In the hold no AQM would see it, and windows would grow without end.
 	settledGain = 1.25
+
+	// A near server's round trip holds an acknowledgement or two, which is too few to measure by.
+	leastRound = burst
 )
 
 // gain measures the bytes that a flow brings for each that is acknowledged. What is acknowledged in one round trip is answered in the next.

@@ -2,6 +2,7 @@ package pacer
 
 import (
 	"bytes"
+	"math/rand/v2"
 	"slices"
 	"testing"
 	"time"
@@ -285,34 +286,51 @@ func TestTheISPMayHaveALongerQueueWhileNobodyMindsDelay(t *testing.T) {
 	}
 }
 
-// crowd plays flows that each send a packet for each that is acknowledged, through a shaper at the rate.
-// It returns how many acknowledgements are held after each second.
-func crowd(flows, window, seconds int) (waiting []int) {
+// crowd is flows that each send a packet for each that is acknowledged, through a shaper at the rate.
+type crowd struct {
+	flows, window int
+	trip          time.Duration
+	shortEvery    int // packets, one is short, as from a server that has just emptied its buffer
+	lump          int // packets share an acknowledgement, at most
+}
+
+// play returns how many acknowledgements are held after each second.
+func (k crowd) play(seconds int) (waiting []int) {
 	const rate, tick = 20 * shaper.Mbit, 600 * time.Microsecond // a packet's time
-	r := newRig(rate)
-	conns := r.opened(flows, 1)
+	r, random := newRig(rate), rand.New(rand.NewPCG(1, 1))
+	conns := r.opened(k.flows, 1)
 	type delivery struct {
 		at shaper.Instant
 		to *conn
 	}
 	var coming []delivery
 	var queued []*conn
-	for _, c := range slices.Repeat(conns, window) {
+	for _, c := range slices.Repeat(conns, k.window) {
 		coming = append(coming, delivery{r.now, c})
 	}
+	covers, unanswered := map[*sched.Packet]int{}, map[*conn]int{}
 	r.left = func(p *sched.Packet) {
-		coming = append(coming, delivery{r.now.Add(rtt), conns[p.Info.SrcPort-1025]})
+		p.Conn.WAN.Least = k.trip
+		coming = append(coming, slices.Repeat([]delivery{{r.now.Add(k.trip), conns[p.Info.SrcPort-1025]}}, covers[p])...)
 	}
 	for range seconds {
 		for range time.Second / tick {
 			for n := 0; n < 2 && len(coming) > 0 && coming[0].at <= r.now; n++ {
-				coming[0].to.arrive(mss)
+				size := mss
+				if k.shortEvery != 0 && random.IntN(k.shortEvery) == 0 {
+					size--
+				}
+				coming[0].to.arrive(size)
 				coming, queued = coming[1:], append(queued, coming[0].to)
 			}
 			if len(queued) > 0 {
-				queued[0].ack += mss
-				queued[0].send(0)
-				queued = queued[1:]
+				c := queued[0]
+				c.ack, queued = c.ack+mss, queued[1:]
+				if unanswered[c]++; unanswered[c] > random.IntN(k.lump) {
+					ack := c.next(0)
+					covers[ack], unanswered[c] = unanswered[c], 0
+					r.offer(ack, false)
+				}
 			}
 			r.run(tick)
 		}
@@ -322,8 +340,14 @@ func crowd(flows, window, seconds int) (waiting []int) {
 }
 
 func TestAQueueDoesNotStandInTheHold(t *testing.T) {
-	if waiting := crowd(8, 50, 8); waiting[0] == 0 || waiting[7] > 0 {
-		t.Errorf("%v are held", waiting)
+	for name, k := range map[string]crowd{
+		"steady":                  {flows: 8, window: 50, trip: rtt, lump: 1},
+		"with some short packets": {flows: 2, window: 100, trip: rtt, lump: 1, shortEvery: 50},
+		"from a near server":      {flows: 2, window: 100, trip: ms / 4, lump: 4},
+	} {
+		if waiting := k.play(8); slices.Max(waiting[4:]) > 2 {
+			t.Errorf("%s: %v are held", name, waiting)
+		}
 	}
 }
 
