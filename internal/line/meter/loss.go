@@ -75,7 +75,7 @@ func (p *policer) judge(r *Reading, total, recent count, now shaper.Instant) {
 		p.began, p.from = now, total
 	}
 	if p.rate != 0 && r.Level < Delayed && recent.lost > leastFullSegment && r.Load.Times(varied) > p.rate {
-		r.Level, r.Carried, r.Policed, r.Shared = Standing, min(p.rate, r.Load), true, false
+		r.Level, r.Carried, r.Policed, r.Shared = Standing, p.rate, true, false
 	}
 }
 

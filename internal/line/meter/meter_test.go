@@ -393,3 +393,18 @@ func TestAnyPacketsLeaveItWithinItsBounds(t *testing.T) {
 		}
 	}
 }
+
+func TestWideJitterAloneStirsNothing(t *testing.T) {
+	var q queue
+	random, stirred := rand.New(rand.NewPCG(1, 1)), 0
+	for n := range 400 {
+		now, r := shaper.Instant(time.Hour).Add(time.Duration(n)*Tick), Reading{Load: 100 * shaper.Mbit}
+		q.judge(&r, vote{known: true, delay: time.Duration(random.Int64N(int64(20 * ms))), carried: point{now, shaper.Bytes(n)}}, now)
+		if n >= 100 && r.Level > Calm {
+			stirred++
+		}
+	}
+	if stirred > 15 {
+		t.Errorf("%d of 300 readings are not calm", stirred)
+	}
+}

@@ -92,7 +92,7 @@ func (q *queue) judge(r *Reading, v vote, now shaper.Instant) (longerRoute bool)
 	case fresh && v.delay >= q.highest+rise:
 		q.highest, q.rises = v.delay, q.rises+1
 	}
-	if part < 0.5 {
+	if part < 0.5 || v.delay < q.jitter.most()-leastJitter { // wide jitter reaches half of its most by itself
 		q.delayed = 0
 	} else if r.Level = Stirring; part >= 1 && q.delayed == 0 {
 		q.delayed, q.delays, q.carried = now, extremes[time.Duration]{}, extremes[shaper.Rate]{}

@@ -45,7 +45,8 @@ func (s *side) suspicion(r *meter.Reading, now shaper.Instant) suspicion {
 }
 
 // blame amends the readings where round trips cannot tell which direction a delay is in, and says which must not raise.
-// The one under less suspicion is cleared. While both are busy they take turns to raise, and neither is believed to have slowed.
+// The one under less suspicion is cleared. While both are busy they take turns to raise, and neither is believed to have slowed,
+// or to carry less than it just has without a queue.
 func (l *Line) blame(readings *[2]meter.Reading, now shaper.Instant) (masked [2]bool) {
 	var suspicions [2]suspicion
 	for i := range l.sides {
@@ -65,7 +66,7 @@ func (l *Line) blame(readings *[2]meter.Reading, now shaper.Instant) (masked [2]
 		case suspicions[i] < suspicions[1-i]:
 			r.Delay, r.Level, masked[i] = 0, meter.Calm, true
 		default:
-			r.Carried = max(r.Carried, s.capacity.Times(1-exact))
+			r.Carried = max(r.Carried, s.capacity.Times(1-exact), s.record.calmLoad.Times(1/headroom))
 		}
 	}
 	return masked

@@ -131,6 +131,15 @@ func TestWhileEitherDirectionMayHaveTheQueueNeitherIsTakenToHaveSlowed(t *testin
 	}
 }
 
+func TestANoisyRoundTripTakesNothingFromWhatWasJustCarriedCalmly(t *testing.T) {
+	b := newBothWays()
+	b.run(10*time.Second, 20*mbit, 7*mbit, 0)
+	b.sides[1].hold(5*mbit, b.now)
+	if b.run(meter.Tick, 20*mbit, 5*mbit, 60*ms); b.sides[1].capacity < 7*mbit {
+		t.Errorf("the upload's capacity is %v", b.sides[1].capacity)
+	}
+}
+
 func TestRepeatsBesideAFullDownloadAreNoPolicerInTheUpload(t *testing.T) {
 	for down, want := range map[shaper.Rate]state{46 * mbit: holding, 0: draining} {
 		b, readings := newBothWays(), [2]meter.Reading{loaded(down, meter.Calm, 0), loaded(mbit, meter.Standing, 0)}

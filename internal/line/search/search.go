@@ -2,6 +2,7 @@ package search
 
 import (
 	"cmp"
+	"math"
 	"time"
 
 	"confucius-gw/internal/line/meter"
@@ -16,9 +17,9 @@ import (
 //	draining  under the capacity, the further    when the queue has gone: holding
 //	          the deeper and older the queue     when the delay does not answer: all is undone
 //	holding   just under the capacity, and       with a queue: draining
-//	          rising with the cube of the room   when the line carries clearly more: open
+//	          rising with a power of the room    when the line carries clearly more: open
 //
-// Each time that the capacity is found the same again, the rise takes twice as long. Without load near the rate, or once
+// Each time that the capacity is found the same again, the rise comes four times as late. Without load near the rate, or once
 // the capacity has proved too low, it returns to the best that has been found twice, if that is higher.
 type state int
 
@@ -39,10 +40,10 @@ const (
 )
 
 const (
-	// The rate is back at the capacity after leastRise of room, doubled up to mostTrust times. A capacity that is
-	// too low is then given up within about three seconds of load, which is two slow pages.
+	// The rate is back at the capacity after leastRise of room, quadrupled up to mostTrust times. A pause counts as half of that,
+	// as the line may have changed unseen. So a capacity that is too low is given up within two slow pages, or five seconds of a transfer.
 	leastRise = 250 * time.Millisecond
-	mostTrust = 3
+	mostTrust = 2
 
 	// The first capacity needs no second finding if its queue grew this deep.
 	proofAtOnce = 200 * time.Millisecond
@@ -100,9 +101,7 @@ func (s *search) step(r *meter.Reading, masked bool, now shaper.Instant) (notQue
 	case full != 0:
 		s.cut(full, r.Delay, now)
 	case r.Load < s.rate.Times(pressed) || s.state == open:
-		if now.Sub(s.pressedAt) >= restAfter && s.state == holding && s.best > s.capacity {
-			s.hold(s.best, now)
-		}
+		s.rest(now)
 	case masked, r.Level >= meter.Delayed, !r.Fresh && !blind:
 		s.pressedAt = now
 	default:
@@ -161,8 +160,9 @@ func (s *search) found(now shaper.Instant) {
 // press is a step in which the limit binds, and there is no queue. An upload's load may be more than the line carries.
 func (s *search) press(r *meter.Reading, elapsed time.Duration, now shaper.Instant) {
 	s.pressedAt, s.room = now, s.room+elapsed
-	risen := float64(s.room) / float64(leastRise<<s.trust)
-	s.set(s.capacity.Times(min(headroom+(1-headroom)*risen*risen*risen, reach)))
+	// A slow rise has a higher power, or it would linger just under the capacity, where senders' swings already make a queue.
+	risen := math.Pow(float64(s.room)/float64(s.rise()), float64(3+s.trust*3/2))
+	s.set(s.capacity.Times(min(headroom+(1-headroom)*risen, reach)))
 	carried := min(r.Load, cmp.Or(r.Carried, r.Load))
 	if carried <= s.capacity.Times(1+same) {
 		return
@@ -173,6 +173,19 @@ func (s *search) press(r *meter.Reading, elapsed time.Duration, now shaper.Insta
 		s.state, s.rate, s.best = open, s.max, 0
 	}
 }
+
+// rest is a step in which the limit does not bind.
+func (s *search) rest(now shaper.Instant) {
+	if now.Sub(s.pressedAt) < restAfter {
+		return
+	}
+	if s.best > s.capacity {
+		s.hold(s.best, now)
+	}
+	s.room = max(s.room, s.rise()/2)
+}
+
+func (s *search) rise() time.Duration { return leastRise << (2 * s.trust) }
 
 // remember starts from a capacity that settled in an earlier run, or that tune has measured. The first load tests it.
 func (s *search) remember(capacity shaper.Rate, now shaper.Instant) {

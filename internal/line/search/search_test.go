@@ -144,9 +144,14 @@ func (w *world) page() (took time.Duration) {
 	return took
 }
 
-func TestALineThatHasRecoveredIsFoundByTheThirdPageOrWithinFourSeconds(t *testing.T) {
+func TestALineThatHasRecoveredIsFoundByTheThirdPageOrWithinFiveSeconds(t *testing.T) {
 	for name, start := range map[string]func() *world{
 		"first met in the evening": func() *world { return settledWorld(t, 4*mbit) },
+		"just confirmed": func() *world {
+			w := settledWorld(t, 4*mbit)
+			w.hold(w.capacity, w.now)
+			return w
+		},
 		"remembered": func() *world {
 			w := newWorld(0)
 			w.remember(2*mbit, w.now)
@@ -160,9 +165,21 @@ func TestALineThatHasRecoveredIsFoundByTheThirdPageOrWithinFourSeconds(t *testin
 		}
 		w = start()
 		w.line, w.demand = 40*mbit, 38*mbit
-		if w.run(4 * time.Second); w.rate != shaper.Unlimited || w.best != 0 {
+		if w.run(4800 * ms); w.rate != shaper.Unlimited || w.best != 0 {
 			t.Errorf("%s: under load the rate is %v, and %v would be saved", name, w.rate, w.best)
 		}
+	}
+}
+
+func TestAKnownLineIsSeldomNearItsCapacity(t *testing.T) {
+	w, ticks, high := settledWorld(t, 50*mbit), 1200, 0
+	for range ticks {
+		if w.run(meter.Tick); w.rising() {
+			high++
+		}
+	}
+	if high > ticks/4 {
+		t.Errorf("it is for %d of %d ticks", high, ticks)
 	}
 }
 
