@@ -18,6 +18,9 @@ type Book struct {
 	links  []Link
 	notes  shaper.Instant // a count, which puts the pages in order of use
 
+	latest    *Link // of the last packet
+	latestKey classify.Key
+
 	families [2]family // IPv4 and IPv6
 }
 
@@ -43,6 +46,9 @@ func (b *Book) familyOf(info *classify.Info) *family { return &b.families[info.V
 func (b *Book) Note(packet []byte, link *Link) {
 	var info classify.Info
 	info.Parse(packet)
+	if b.latest != nil && info.Key == b.latestKey && *link == *b.latest { // as most packets are, and its pages are the freshest already
+		return
+	}
 	f := b.familyOf(&info)
 	if f.first.size == 0 {
 		f.first = *link
@@ -55,7 +61,7 @@ func (b *Book) Note(packet []byte, link *Link) {
 			page, _ = b.pages.Claim(key, b.notes) // none is held beyond now
 		}
 		b.pages.Hold(page, b.notes)
-		b.links[page] = *link
+		b.links[page], b.latest, b.latestKey = *link, &b.links[page], info.Key
 	}
 }
 

@@ -84,6 +84,7 @@ type arrivals struct {
 	last, gap micros // when the last packet came that was not bare, and how long after the one before
 	lastSize  size
 	emptied   bool // its queue, in this beat
+	yields    bool // as last judged, which lies here since each download packet may ask
 	rtpLeft   run  // the beats for which it still counts as RTP
 }
 

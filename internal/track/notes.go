@@ -8,16 +8,23 @@ import (
 	"confucius-gw/shaper"
 )
 
-// notesSearched bounds the work of finding room for a note.
-const notesSearched = 8
+// These bound the work of finding room for a note, where there are many more connections than notes.
+const (
+	notesSearched    = 8
+	searchAgainAfter = 100 * time.Microsecond
+)
 
 // Notes is a feature's own state for some of a table's connections. A note ends with its connection,
 // so the feature needs no keys, hashes or sweeps.
 type Notes[T any] struct {
 	at    [MaxConns]uint16 // by the connection's slot
-	notes []note[T]
-	next  int
+	notes slab[note[T]]
+	most  uint
+	used  uint // of those
+	next  uint
 	keep  time.Duration
+
+	fullUntil shaper.Instant
 }
 
 type note[T any] struct {
@@ -30,7 +37,9 @@ func (n *note[T]) lives() bool { return n.conn != nil && n.conn.Hash == n.hash }
 
 // NewNotes makes room for so many notes. One is sure of its place while a packet of its connection waits, and for keep after the last came.
 func NewNotes[T any](most int, keep time.Duration) *Notes[T] {
-	return &Notes[T]{notes: make([]note[T], most), keep: keep}
+	ns := &Notes[T]{notes: newSlab[note[T]](most), most: uint(most), keep: keep}
+	ns.notes.open(0) // where a connection without a note looks
+	return ns
 }
 
 // Of returns a connection's note, or nil. The connection may be nil too.
@@ -38,7 +47,7 @@ func (ns *Notes[T]) Of(c *Conn) *T {
 	if c == nil {
 		return nil
 	}
-	if n := &ns.notes[ns.at[c.slot]]; n.conn == c && n.hash == c.Hash {
+	if n := ns.notes.at(uint(ns.at[c.slot])); n.conn == c && n.hash == c.Hash {
 		return &n.state
 	}
 	return nil
@@ -46,32 +55,33 @@ func (ns *Notes[T]) Of(c *Conn) *T {
 
 // Open is Of, but starts a zero note if there is none and there is room.
 func (ns *Notes[T]) Open(c *Conn, now shaper.Instant) *T {
-	if state := ns.Of(c); state != nil || c == nil {
+	if state := ns.Of(c); state != nil || c == nil || now < ns.fullUntil {
 		return state
 	}
 	for range notesSearched {
 		at := ns.next
-		ns.next = (at + 1) % len(ns.notes)
-		if n := &ns.notes[at]; !n.lives() || n.conn.waiting == 0 && now.Sub(n.conn.Seen) >= ns.keep {
+		ns.next, ns.used = (at+1)%ns.most, max(ns.used, at+1)
+		if n := ns.notes.open(at); !n.lives() || n.conn.waiting == 0 && now.Sub(n.conn.Seen) >= ns.keep {
 			*n, ns.at[c.slot] = note[T]{conn: c, hash: c.Hash}, uint16(at)
 			return &n.state
 		}
 	}
+	ns.fullUntil = now.Add(searchAgainAfter)
 	return nil
 }
 
 // Close ends a connection's note.
 func (ns *Notes[T]) Close(c *Conn) {
 	if ns.Of(c) != nil {
-		ns.notes[ns.at[c.slot]] = note[T]{}
+		*ns.notes.at(uint(ns.at[c.slot])) = note[T]{}
 	}
 }
 
 // All visits the notes. The visitor may close them.
 func (ns *Notes[T]) All() iter.Seq2[*Conn, *T] {
 	return func(yield func(*Conn, *T) bool) {
-		for i := range ns.notes {
-			if n := &ns.notes[i]; n.lives() && !yield(n.conn, &n.state) {
+		for i := range ns.used {
+			if n := ns.notes.at(i); n.lives() && !yield(n.conn, &n.state) {
 				return
 			}
 		}

@@ -143,9 +143,7 @@ func (c *Conn) IsElastic(d Direction) bool {
 }
 
 // Yields reports whether the download takes whatever it is given, and is answered, so that it hears of a drop.
-func (c *Conn) Yields() bool {
-	return !c.Role.IsLive() && c.IsElastic(Download) && (c.manner[Upload].silentFor < steadyBeats || !c.IsOpaque())
-}
+func (c *Conn) Yields() bool { return c.Half[Download].yields }
 
 // judge is the one place that says whether a connection is a call.
 func (c *Conn) judge(now shaper.Instant) {
@@ -167,4 +165,5 @@ func (c *Conn) judge(now shaper.Instant) {
 		c.Role = Unknown
 	}
 	c.WasLive = c.WasLive || c.Role.IsLive()
+	c.Half[Download].yields = !c.Role.IsLive() && c.IsElastic(Download) && (up.silentFor < steadyBeats || !c.IsOpaque())
 }

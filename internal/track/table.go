@@ -26,9 +26,10 @@ const (
 // Records never move, so packets and notes may point to them.
 type Conns struct {
 	first   []link // of each chain, by hash
-	conns   []Conn
-	details []Details
-	hand    int // the next candidate
+	conns   slab[Conn]
+	details slab[Details]
+	used    uint // slots
+	hand    uint // the next candidate
 }
 
 // link is a record's slot plus one, or 0 for none.
@@ -36,13 +37,13 @@ type link uint16
 
 // NewConns makes an empty table.
 func NewConns() Conns {
-	return Conns{first: make([]link, chains), conns: make([]Conn, 0, MaxConns), details: make([]Details, MaxConns)}
+	return Conns{first: make([]link, chains), conns: newSlab[Conn](MaxConns), details: newSlab[Details](MaxConns)}
 }
 
 // Find returns the connection whose download's key has that hash, or nil.
 func (t *Conns) Find(hash classify.Hash) *Conn {
 	for at := t.first[hash%chains]; at != 0; {
-		c := &t.conns[at-1]
+		c := t.conns.at(uint(at - 1))
 		if c.Hash == hash {
 			return c
 		}
@@ -59,8 +60,8 @@ func (t *Conns) Enter(hash classify.Hash, key *classify.Key, now shaper.Instant)
 		if !ok {
 			return nil
 		}
-		c = &t.conns[slot]
-		c.Details = &t.details[slot]
+		c = t.conns.open(slot)
+		c.Details = t.details.open(slot)
 		c.Start(key, now)
 		c.Hash, c.slot, c.next = hash, uint16(slot), t.first[hash%chains]
 		t.first[hash%chains] = link(slot + 1)
@@ -73,14 +74,14 @@ func (t *Conns) Enter(hash classify.Hash, key *classify.Key, now shaper.Instant)
 func (c *Conn) Leave() { c.waiting-- }
 
 // room returns a slot that is in no chain.
-func (t *Conns) room(now shaper.Instant) (slot int, ok bool) {
-	if used := len(t.conns); used < MaxConns {
-		t.conns = t.conns[:used+1]
-		return used, true
+func (t *Conns) room(now shaper.Instant) (slot uint, ok bool) {
+	if t.used < MaxConns {
+		t.used++
+		return t.used - 1, true
 	}
 	var oldest *Conn
-	for i := range candidates {
-		c := &t.conns[t.hand+i]
+	for i := range uint(candidates) {
+		c := t.conns.at(t.hand + i)
 		if c.waiting == 0 && (!c.proven || now.Sub(c.Seen) > keptFor) && (oldest == nil || c.Seen < oldest.Seen) {
 			oldest = c
 		}
@@ -91,17 +92,17 @@ func (t *Conns) room(now shaper.Instant) (slot int, ok bool) {
 	}
 	at := &t.first[oldest.Hash%chains]
 	for *at != link(oldest.slot+1) {
-		at = &t.conns[*at-1].next
+		at = &t.conns.at(uint(*at - 1)).next
 	}
 	*at = oldest.next
-	return int(oldest.slot), true
+	return uint(oldest.slot), true
 }
 
 // All visits every connection.
 func (t *Conns) All() iter.Seq[*Conn] {
 	return func(yield func(*Conn) bool) {
-		for i := range t.conns {
-			if !yield(&t.conns[i]) {
+		for i := range t.used {
+			if !yield(t.conns.at(i)) {
 				return
 			}
 		}
