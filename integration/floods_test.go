@@ -4,8 +4,10 @@ import (
 	"bytes"
 	bin "encoding/binary"
 	"errors"
+	"fmt"
 	"net"
 	"slices"
+	"syscall"
 	"testing"
 	"time"
 
@@ -123,4 +125,21 @@ func TestOddPacketsCostOnlyThemselves(t *testing.T) {
 		t.Errorf("got %q, %v", buf[:n], err)
 	}
 	h.wantShaped(h.Path(0, 0))
+}
+
+func TestPacketsThatOverrunAStoppedGatewayAreCounted(t *testing.T) {
+	h := newHome(t)
+	h.start(shaped)
+	send, packet := h.injector(), toSecondClient.Sized(100)
+	eventually(t, func() error { // the kernel bypasses it within a second of its last heartbeat, so a slow try finds none
+		must(t, syscall.Kill(h.gateway.PID(), syscall.SIGSTOP))
+		for range 4000 {
+			send([10]byte{}, packet)
+		}
+		must(t, syscall.Kill(h.gateway.PID(), syscall.SIGCONT))
+		if s := h.status(); s.Download.OverrunPackets < 1000 || s.Upload.OverrunPackets > 0 {
+			return fmt.Errorf("%d and %d packets overran", s.Download.OverrunPackets, s.Upload.OverrunPackets)
+		}
+		return nil
+	})
 }

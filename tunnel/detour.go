@@ -22,6 +22,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"confucius-gw/internal/host/routes"
 	"confucius-gw/shaper"
 )
 
@@ -46,6 +47,7 @@ type Detour struct {
 	table   *table
 	noIPsec bool // the kernel has none
 	events  *mdnetlink.Conn
+	stats   *mdnetlink.Conn
 
 	rulesMu   sync.Mutex // held while what follows is put into the table
 	local     Local
@@ -69,6 +71,9 @@ func (d *Detour) build(name string, offload bool) (err error) {
 	// Subscribing first means that no change is missed between looking and listening.
 	if d.events, err = mdnetlink.Dial(unix.NETLINK_ROUTE, &mdnetlink.Config{Groups: unix.RTMGRP_LINK | unix.RTMGRP_TC}); err != nil {
 		return fmt.Errorf("listening for changes of interfaces: %w", err)
+	}
+	if d.stats, err = mdnetlink.Dial(unix.NETLINK_ROUTE, nil); err != nil {
+		return fmt.Errorf("a socket to read interfaces' counters: %w", err)
 	}
 	if d.wan, err = FindWAN(name); err != nil {
 		return err
@@ -139,17 +144,7 @@ func (d *Detour) Follow(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	// What a message says does not matter, nor that some were lost to an overrun: any means "look again".
-	drain := func(fd uintptr) (heard bool) {
-		var discard [1]byte
-		for range 10000 {
-			if _, err := unix.Read(int(fd), discard[:]); err != nil && !errors.Is(err, unix.ENOBUFS) {
-				break
-			}
-			heard = true
-		}
-		return heard
-	}
+	drain := func(fd uintptr) bool { return routes.Heard(int(fd)) }
 	for {
 		if d.wan.Type() == "bridge" {
 			_ = d.events.SetReadDeadline(time.Now().Add(bridgeEvery)) // a closed socket fails the read too
@@ -205,8 +200,8 @@ func (d *Detour) Missed() (download, upload Missed, err error) {
 	var errs [4]error
 	download.Bypassed, _, errs[0] = d.table.count(bypassed(downloadSide))
 	upload.Bypassed, _, errs[1] = d.table.count(bypassed(uploadSide))
-	download.Overrun, errs[2] = d.Download.device.overruns()
-	upload.Overrun, errs[3] = d.Upload.device.overruns()
+	download.Overrun, errs[2] = d.Download.device.overruns(d.stats)
+	upload.Overrun, errs[3] = d.Upload.device.overruns(d.stats)
 	return download, upload, errors.Join(errs[:]...)
 }
 
@@ -225,7 +220,9 @@ func (d *Detour) Close() {
 	for _, dev := range d.devices {
 		dev.close()
 	}
-	if d.events != nil {
-		d.events.Close()
+	for _, socket := range []*mdnetlink.Conn{d.events, d.stats} {
+		if socket != nil {
+			socket.Close()
+		}
 	}
 }

@@ -1,11 +1,13 @@
 package tunnel
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"hash/crc32"
 	"net"
 
+	mdnetlink "github.com/mdlayher/netlink"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 )
@@ -199,12 +201,17 @@ func (dev *device) check() error {
 	return nil
 }
 
-func (dev *device) overruns() (uint64, error) {
-	link, err := netlink.LinkByIndex(dev.index)
-	if err != nil || link.Attrs().Statistics == nil {
+// overruns asks for the statistics alone, and on a socket that stays open. They are read every second.
+func (dev *device) overruns(route *mdnetlink.Conn) (uint64, error) {
+	const txDropped = 7 * 8                                                         // in struct rtnl_link_stats64
+	request := binary.NativeEndian.AppendUint32(make([]byte, 4), uint32(dev.index)) // struct if_stats_msg
+	request = binary.NativeEndian.AppendUint32(request, 1<<(unix.IFLA_STATS_LINK_64-1))
+	answers, err := route.Execute(mdnetlink.Message{Header: mdnetlink.Header{Type: unix.RTM_GETSTATS, Flags: mdnetlink.Request}, Data: request})
+	at := len(request) + unix.SizeofRtAttr + txDropped
+	if err != nil || len(answers) == 0 || len(answers[0].Data) < at+8 {
 		return 0, err
 	}
-	return link.Attrs().Statistics.TxDropped, nil
+	return binary.NativeEndian.Uint64(answers[0].Data[at:]), nil
 }
 
 func (dev *device) close() {

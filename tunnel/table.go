@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/google/nftables"
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 
@@ -64,6 +63,8 @@ const (
 type table struct {
 	name string
 	conn *netlink.Conn
+
+	counters *netlink.Conn // apart, so that a reading never meets a transaction
 }
 
 func createTable(wan, beatsOn string) (*table, error) {
@@ -71,7 +72,12 @@ func createTable(wan, beatsOn string) (*table, error) {
 	if err != nil {
 		return nil, fmt.Errorf("no nftables (%w): run `modprobe nf_tables`, or use a kernel that has it", err)
 	}
-	t := &table{name: TablePrefix + wan, conn: conn}
+	counters, err := netlink.Dial(unix.NETLINK_NETFILTER, nil)
+	if err != nil {
+		conn.Close()
+		return nil, fmt.Errorf("a socket to read counters: %w", err)
+	}
+	t := &table{name: TablePrefix + wan, conn: conn, counters: counters}
 	// A table of this name can only be a leftover from a saved ruleset, since the devices were free.
 	batch := []netlink.Message{
 		t.message(unix.NFT_MSG_NEWTABLE, func(*attrs) {}),
@@ -159,7 +165,7 @@ func (t *table) message(kind int, fill func(*attrs)) netlink.Message {
 		panic(err) // only an attribute over 64 KiB fails, and ours are of fixed, small sizes
 	}
 	header := netlink.Header{Type: netlink.HeaderType(unix.NFNL_SUBSYS_NFTABLES<<8 | kind), Flags: netlink.Request}
-	if kind != unix.NFT_MSG_DELTABLE && kind != unix.NFT_MSG_DELRULE {
+	if kind != unix.NFT_MSG_DELTABLE && kind != unix.NFT_MSG_DELRULE && kind != unix.NFT_MSG_GETOBJ {
 		header.Flags |= netlink.Create
 	}
 	return netlink.Message{Header: header, Data: append([]byte{unix.NFPROTO_NETDEV, unix.NFNETLINK_V0, 0, 0}, body...)}
@@ -190,12 +196,38 @@ func (t *table) commit(batch []netlink.Message) error {
 }
 
 func (t *table) count(c counter) (packets uint64, size shaper.Bytes, err error) {
-	ours := &nftables.Table{Name: t.name, Family: nftables.TableFamilyNetdev}
-	object, err := new(nftables.Conn).GetObject(&nftables.CounterObj{Table: ours, Name: string(c)})
-	if counted, ok := object.(*nftables.CounterObj); ok {
-		return counted.Packets, shaper.Bytes(counted.Bytes), nil
+	question := t.message(unix.NFT_MSG_GETOBJ, func(a *attrs) {
+		a.String(unix.NFTA_OBJ_NAME, string(c))
+		a.Uint32(unix.NFTA_OBJ_TYPE, counterObject)
+	})
+	answers, err := t.counters.Execute(question)
+	if err != nil || len(answers) == 0 {
+		return 0, 0, err
 	}
-	return 0, 0, err
+	const header = 4 // struct nfgenmsg
+	answer, err := netlink.NewAttributeDecoder(answers[0].Data[header:])
+	for err == nil && answer.Next() {
+		if answer.Type() != unix.NFTA_OBJ_DATA {
+			continue
+		}
+		answer.ByteOrder = binary.BigEndian
+		answer.Nested(func(data *netlink.AttributeDecoder) error {
+			for data.Next() {
+				switch data.Type() {
+				case unix.NFTA_COUNTER_PACKETS:
+					packets = data.Uint64()
+				case unix.NFTA_COUNTER_BYTES:
+					size = shaper.Bytes(data.Uint64())
+				}
+			}
+			return nil
+		})
+		err = answer.Err()
+	}
+	return packets, size, err
 }
 
-func (t *table) close() { t.conn.Close() }
+func (t *table) close() {
+	t.conn.Close()
+	t.counters.Close()
+}

@@ -26,12 +26,8 @@ func (g *Gateway) followLine(ctx context.Context) {
 	var f follower
 	defer f.prober.Close()
 	defer f.flush()
-	for pause := meter.Tick; ; pause = f.tick(ctx, g) {
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(pause):
-		}
+	for pause := meter.Tick; sleep(ctx, pause); {
+		pause = f.tick(ctx, g)
 	}
 }
 

@@ -10,6 +10,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"confucius-gw/conf"
 	"confucius-gw/internal/engine"
 	"confucius-gw/internal/gateway/control"
 	"confucius-gw/internal/host/routes"
@@ -37,6 +38,10 @@ type checker struct {
 	detour *tunnel.Detour
 	trials *selfcheck.Trials // these outlast the detour
 
+	changes routes.Changes
+	outward []netlink.Link
+	spared  *conf.Config // whose local traffic is
+
 	tallies [2]selfcheck.Tally
 	others  selfcheck.OtherWays
 	passed  tunnel.Passed // at the last check
@@ -45,6 +50,7 @@ type checker struct {
 
 // run reports what it finds until ctx ends, or until the detour has been shown to do harm.
 func (c *checker) run(ctx context.Context, wan string) error {
+	defer c.changes.Close()
 	c.core.use(func(e *engine.Engine, _ shaper.Instant) { e.ForgetHandshakes() })
 	c.setProblem(status.NotShaping, nil)
 	if link, err := netlink.LinkByName(wan); err == nil {
@@ -65,25 +71,16 @@ func (c *checker) run(ctx context.Context, wan string) error {
 	}
 }
 
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
-	}
-}
-
 func (c *checker) check(ctx context.Context) error {
 	site := c.detour.Site()
 	link, err := netlink.LinkByName(site.Link)
 	if err != nil || link.Attrs().Statistics == nil { // it is about to end the detour
 		return nil
 	}
-	c.spareLocal(c.detour)
+	c.followHost(link)
 	isShaped := func(name string) bool { return slices.Contains(control.Running(), name) }
-	c.setProblem(status.WrongInterface, cmp.Or(selfcheck.WrongInterface(link), c.others.Check(link, isShaped)))
-	c.setProblem(status.VPNHidesDevices, selfcheck.HiddenByVPN(link, isShaped))
+	c.setProblem(status.WrongInterface, cmp.Or(selfcheck.WrongInterface(link, c.outward), c.others.Check(link, c.outward, isShaped)))
+	c.setProblem(status.VPNHidesDevices, selfcheck.HiddenByVPN(link, c.outward, isShaped))
 	if link.Attrs().RawFlags&unix.IFF_LOWER_UP == 0 { // without a carrier, everything is lost anyway
 		c.tallies = [2]selfcheck.Tally{}
 		c.setProblem(status.NotShaping, nil)
@@ -95,6 +92,18 @@ func (c *checker) check(ctx context.Context) error {
 		return c.try(ctx, link, harm)
 	}
 	return nil
+}
+
+// followHost reads the addresses and routes again only if they may have changed. Another way out is always read, for its counters.
+func (c *checker) followHost(wan netlink.Link) {
+	changed, cfg := c.changes.Any(), c.state().cfg
+	if changed || cfg != c.spared {
+		c.spared = cfg
+		c.spareLocal(c.detour)
+	}
+	if changed || slices.ContainsFunc(c.outward, func(l netlink.Link) bool { return l.Attrs().Index != wan.Attrs().Index }) {
+		c.outward = routes.OutwardLinks()
+	}
 }
 
 func (c *checker) tally(link netlink.Link) (download, upload selfcheck.Finding, unheard bool) {

@@ -201,6 +201,5 @@ func (l *loop) heartbeat(now shaper.Instant) {
 	if l.port != nil && l.diverts {
 		_ = l.port.Heartbeat() // if it fails, the kernel bypasses us, which is the remedy
 	}
-	// Both loops beat at the same instants, which saves an idle thread half of its wake-ups.
-	l.beat = now.Add(heartbeatEvery - time.Duration(now)%heartbeatEvery)
+	l.beat = nextMultiple(heartbeatEvery, now)
 }

@@ -3,6 +3,7 @@ package gateway
 import (
 	"cmp"
 	"context"
+	"reflect"
 	"strings"
 	"time"
 
@@ -35,18 +36,16 @@ func leaseReader() nameReader {
 
 // followNames keeps the devices' names fresh until ctx ends.
 func (g *Gateway) followNames(ctx context.Context, read nameReader) {
-	for ticks := time.Tick(namesEvery); ; {
+	for running := true; running; running = sleep(ctx, namesEvery) {
 		found, err := read(g.state().cfg.Monitor.Leases)
 		g.mu.Lock()
+		changed := !reflect.DeepEqual(g.names.holders, found.holders)
 		g.names = found
 		g.mu.Unlock()
-		g.keepOrders()
-		g.setProblem(status.UnreadLeases, unreadLeases(err))
-		select {
-		case <-ctx.Done():
-			return
-		case <-ticks:
+		if changed {
+			g.keepOrders()
 		}
+		g.setProblem(status.UnreadLeases, unreadLeases(err))
 	}
 }
 

@@ -15,14 +15,9 @@ const bootFilesEvery = time.Minute
 
 // watchBootFiles reports a saved copy of the gateway's table until ctx ends.
 func (g *Gateway) watchBootFiles(ctx context.Context) {
-	for ticks := time.Tick(bootFilesEvery); ; {
+	for running := true; running; running = sleep(ctx, bootFilesEvery) {
 		problem, _ := selfcheck.SavedTable(selfcheck.BootFiles) // doctor tells of a file that cannot be read
 		g.setProblem(status.SavedTable, problem)
-		select {
-		case <-ctx.Done():
-			return
-		case <-ticks:
-		}
 	}
 }
 

@@ -2,7 +2,6 @@ package gateway
 
 import (
 	"context"
-	"time"
 
 	"confucius-gw/internal/engine"
 	"confucius-gw/internal/observe/gauge"
@@ -16,11 +15,8 @@ const slowReadings = 15
 // takeReadings feeds the gauge, the graphs and the ledger, and reports what they show, until ctx ends. The last has what was left to count.
 func (g *Gateway) takeReadings(ctx context.Context) {
 	slow := 0
-	for ticks := time.Tick(gauge.Every); ctx.Err() == nil; {
-		select {
-		case <-ctx.Done():
-		case <-ticks:
-		}
+	for ctx.Err() == nil {
+		sleep(ctx, gauge.Every)
 		g.keepOrders()
 		var tooHigh, localHeld *status.Problem
 		g.core.use(func(e *engine.Engine, now shaper.Instant) {

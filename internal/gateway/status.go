@@ -9,6 +9,7 @@ import (
 	"confucius-gw/internal/observe/gauge"
 	"confucius-gw/internal/observe/monitor"
 	"confucius-gw/internal/observe/status"
+	"confucius-gw/internal/track"
 	"confucius-gw/shaper"
 	"confucius-gw/tunnel"
 )
@@ -20,6 +21,9 @@ const (
 	// A loop keeps up if it has CPU to spare and has not been overrun lately.
 	busyCPU       = 0.9
 	overrunMemory = 10 * time.Second
+
+	// A device is overrun only when it is full, and then it has more than this to read.
+	leastOverrun shaper.Bytes = 32 << 10
 )
 
 // report is the last status, and what has to be remembered between two. Its lock is held while the kernel's counters are read.
@@ -32,6 +36,9 @@ type report struct {
 	cfg     *conf.Config // that it was taken under
 	detour  attachment
 	ordered int
+
+	kernel  [2]tunnel.Missed // as last read
+	askedAt shaper.Bytes     // that had come by then
 
 	retired  [2]tunnel.Missed // by earlier detours
 	overrun  [2]time.Time     // when overruns last rose
@@ -67,7 +74,7 @@ func (g *Gateway) Status() status.Status {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if state := g.state(); time.Since(r.taken) >= statusLife || state.cfg != r.cfg || state.detour != r.detour || state.ordered != r.ordered {
-		r.last = g.counters(&state)
+		r.last = g.counters(&state, 0)
 		r.gauge.Describe(&r.last)
 		g.describeChores(&r.last, &state)
 		r.taken, r.cfg, r.detour, r.ordered = time.Now(), state.cfg, state.detour, state.ordered
@@ -81,7 +88,7 @@ func (g *Gateway) read() status.Status {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	state := g.state()
-	s := g.counters(&state)
+	s := g.counters(&state, leastOverrun)
 	r.gauge.Read(&s)
 	r.gauge.Describe(&s)
 	return s
@@ -97,17 +104,25 @@ func (g *Gateway) Access() monitor.Access {
 	return access
 }
 
-// counters reads the engine, the loops and the kernel.
-func (g *Gateway) counters(state *current) status.Status {
+// counters reads the engine and the loops, and the kernel too if so many bytes have come since it was last asked.
+func (g *Gateway) counters(state *current, askAfter shaper.Bytes) status.Status {
 	var snapshot *engine.Snapshot
-	g.core.use(func(e *engine.Engine, now shaper.Instant) { snapshot = e.Snapshot(now) })
+	var download, upload shaper.Bytes
+	g.core.use(func(e *engine.Engine, now shaper.Instant) {
+		snapshot = e.Snapshot(now)
+		download, _ = e.Carried(track.Download)
+		upload, _ = e.Carried(track.Upload)
+	})
 	s := snapshot.Status(state.names.of)
 	s.Interface, s.Version, s.Shaping, s.UptimeSeconds = state.wan, g.version, state.detour != nil, time.Since(g.started).Seconds()
 	for _, p := range state.problems {
 		s.Note(p)
 	}
 	r := &g.report
-	missed := r.missed(state.detour)
+	if download+upload-r.askedAt >= askAfter {
+		r.kernel, r.askedAt = r.missed(state.detour), download+upload
+	}
+	missed := r.kernel
 	for d, out := range s.Directions() {
 		l := g.loops[d]
 		l.do(func(shaper.Instant) { out.RefusedPackets, out.CPU, out.Unread = l.refused, l.cpu, l.unread.waits() })

@@ -167,8 +167,14 @@ func (g *Gateway) detach(detour attachment) {
 
 // defaultRouteMoves returns once the default route leads through another interface, or ctx ends.
 func defaultRouteMoves(ctx context.Context, wan string) error {
-	for sleep(ctx, time.Second) {
-		if now, err := tunnel.DefaultWAN(); err == nil && now != wan {
+	var changes routes.Changes
+	defer changes.Close()
+	for unsure := false; sleep(ctx, time.Second); {
+		if !changes.Any() && !unsure {
+			continue
+		}
+		now, err := tunnel.DefaultWAN()
+		if unsure = err != nil; !unsure && now != wan {
 			return errors.New("the default route moved to " + now)
 		}
 	}

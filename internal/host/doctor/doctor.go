@@ -14,6 +14,7 @@ import (
 
 	"confucius-gw/internal/gateway/control"
 	"confucius-gw/internal/host/lanhost"
+	"confucius-gw/internal/host/routes"
 	"confucius-gw/internal/host/selfcheck"
 	"confucius-gw/internal/observe/status"
 	"confucius-gw/tunnel"
@@ -40,7 +41,7 @@ func Run(out io.Writer, wan string) (healthy bool) {
 	}
 	if check(strings.TrimSpace("interface "+wan), "FAIL", err) {
 		check("no other shaper", "warn", otherShaper(link))
-		if wrong = selfcheck.WrongInterface(link); wrong != nil {
+		if wrong = selfcheck.WrongInterface(link, routes.OutwardLinks()); wrong != nil {
 			check(string(wrong.ID), "warn", &selfcheck.Doubt{Cause: wrong.Message, Remedy: wrong.Remedy})
 		}
 	}

@@ -10,6 +10,7 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+	"gvisor.dev/gvisor/pkg/rawfile"
 
 	"confucius-gw/shaper"
 )
@@ -117,11 +118,12 @@ func (w *Waiter) Wait(watch [2]int, d time.Duration) [2]State {
 		pollRaw(fds[:], min(max(d, 0), steadyGap))
 	} else {
 		timeout := unix.NsecToTimespec(int64(d))
-		_, _ = unix.Ppoll(fds[:], &timeout, nil) // an interruption is an early return
+		// Unlike unix.Ppoll, this frees the thread's place in the Go scheduler at once, which would otherwise look at it fifty times first.
+		_, _ = rawfile.BlockingPoll((*rawfile.PollEvent)(unsafe.Pointer(&fds[0])), len(fds), &timeout) // an interruption is an early return
 	}
 	if fds[2].Revents != 0 {
 		var count [8]byte
-		_, _ = unix.Read(w.event, count[:]) // only to reset it
+		_, _, _ = unix.RawSyscall(unix.SYS_READ, uintptr(w.event), uintptr(unsafe.Pointer(&count[0])), uintptr(len(count))) // only to reset it
 	}
 	now := Now()
 	if soon := now.Sub(w.heard) < steadyGap; fds[0].Revents|fds[1].Revents != 0 {

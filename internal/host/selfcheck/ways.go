@@ -15,9 +15,10 @@ import (
 
 // WrongInterface notices an interface that has no default route, in any table, while another has. A bridge's port needs none,
 // nor does the port that PPPoE runs on, or the line under a VPN.
-func WrongInterface(wan netlink.Link) *status.Problem {
-	outward, a := routes.OutwardLinks(), wan.Attrs()
-	if len(outward) == 0 || a.MasterIndex != 0 || len(routes.Through(a.Index)) > 0 || carriesPPPoE(a.Name) {
+func WrongInterface(wan netlink.Link, outward []netlink.Link) *status.Problem {
+	a := wan.Attrs()
+	isWAN := func(l netlink.Link) bool { return l.Attrs().Index == a.Index }
+	if len(outward) == 0 || a.MasterIndex != 0 || slices.ContainsFunc(outward, isWAN) || carriesPPPoE(a.Name) {
 		return nil
 	}
 	other := outward[0]
@@ -45,7 +46,7 @@ type OtherWays struct{ tallies map[string]*Tally }
 
 // Check notices traffic that leaves another way, whatever rule or failover sends it there. Call it every Every.
 // It is told which interfaces have gateways of their own.
-func (o *OtherWays) Check(wan netlink.Link, isShaped func(name string) bool) (problem *status.Problem) {
+func (o *OtherWays) Check(wan netlink.Link, outward []netlink.Link, isShaped func(name string) bool) (problem *status.Problem) {
 	carried := func(l netlink.Link) shaper.Bytes {
 		if s := l.Attrs().Statistics; s != nil {
 			return shaper.Bytes(s.RxBytes + s.TxBytes)
@@ -54,7 +55,7 @@ func (o *OtherWays) Check(wan netlink.Link, isShaped func(name string) bool) (pr
 	}
 	before := o.tallies
 	o.tallies = map[string]*Tally{}
-	for _, link := range routes.OutwardLinks() {
+	for _, link := range outward {
 		name := link.Attrs().Name
 		if link.Attrs().Index == wan.Attrs().MasterIndex { // its traffic is the LAN's too
 			continue
@@ -74,8 +75,8 @@ func (o *OtherWays) Check(wan netlink.Link, isShaped func(name string) bool) (pr
 }
 
 // HiddenByVPN notices a VPN client on this machine, beyond which the WAN cannot tell devices apart.
-func HiddenByVPN(wan netlink.Link, isShaped func(name string) bool) *status.Problem {
-	for _, link := range routes.OutwardLinks() {
+func HiddenByVPN(wan netlink.Link, outward []netlink.Link, isShaped func(name string) bool) *status.Problem {
+	for _, link := range outward {
 		if name := link.Attrs().Name; routes.IsVPN(link) && !routes.IsVPN(wan) && !isShaped(name) {
 			return &status.Problem{
 				ID:      status.VPNHidesDevices,
