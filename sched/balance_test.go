@@ -21,8 +21,8 @@ func audit(t *rapid.T, s *Scheduler, bounded bool, now shaper.Instant) {
 		var bytes shaper.Bytes
 		var packets, bulks, youngs, watched, filed int
 		loads := map[*load]load{}
-		for i := range tin.table.flows {
-			f, own := &tin.table.flows[i], shaper.Bytes(0)
+		for f := range tin.table.all() {
+			own := shaper.Bytes(0)
 			for p := f.head; p != nil; p = p.next {
 				own, packets = own+p.Wire, packets+1
 				sum := buffers[s.bufferOf(f)]

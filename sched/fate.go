@@ -41,6 +41,9 @@ func (t *tin) noteFate(f *flow, p *Packet, waited time.Duration, now shaper.Inst
 	} else if f.turn.place == sparse && f.head == nil {
 		t.lastSparse = now
 	}
+	if f.l4s {
+		t.lastL4S = now
+	}
 	conn, way := f.senderOf(p)
 	if conn.WasLive || p.Conn == nil {
 		conn.Tally[way].Sent(p.Wire, waited)

@@ -21,6 +21,7 @@ type flow struct {
 	slot       int16
 	owner      uint16
 	closed     bool // TCP has sent FIN or RST
+	tcp        bool
 	l4s, nqb   bool // as its last packet was
 	parked     bool // with its limiter
 

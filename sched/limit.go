@@ -174,7 +174,7 @@ func (t *tin) crowded(p *Packet, hash classify.Hash, now shaper.Instant) *flow {
 		return nil
 	}
 	if l := t.limiterOf(p, t.mask.deviceOf(p), now); l != nil && l.queues >= maxLimitedQueues {
-		return t.table.limitedBy(l, hash)
+		return t.table.own.youngest(hash, func(f *flow) bool { return f.limiter == l && f.head != nil })
 	}
 	return nil
 }

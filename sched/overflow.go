@@ -56,8 +56,10 @@ func (t *tin) length(f *flow) float32 { return float32(f.bytes) / t.hosts.share(
 
 func (s *Scheduler) eachBacklogged(visit func(*tin, *flow)) {
 	for _, t := range s.tins {
-		for i := 0; i < len(t.table.flows) && t.packets > 0; i++ {
-			if f := &t.table.flows[i]; f.head != nil {
+		for f := range t.table.all() {
+			if t.packets == 0 {
+				break
+			} else if f.head != nil {
 				visit(t, f)
 			}
 		}

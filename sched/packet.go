@@ -20,6 +20,7 @@ type Packet struct {
 	Src, Dst classify.Hash // of its hosts, as they are behind NAT
 	Weight   float32       // its device's weight, 1 by default
 	Tin      uint8
+	prompt   bool // it was a stream's or marked DSCP 45 as it joined its queue
 	Info     classify.Info
 
 	// Device is the host on the LAN, whose streams share a reserve. If it is 0, the hosts that share the link stand for it.

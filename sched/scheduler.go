@@ -78,6 +78,12 @@ func (s *Scheduler) SparseWaits() bool {
 	return false
 }
 
+// StreamWaits reports whether a packet of a stream waits, or one marked DSCP 45.
+func (s *Scheduler) StreamWaits() bool { return s.prompt > 0 }
+
+// LastL4S returns when an L4S flow last sent.
+func (s *Scheduler) LastL4S() shaper.Instant { return s.lastL4S }
+
 // LastPrompt returns when a sparse flow last sent, and when one that asks for a short queue did: a stream, L4S or DSCP 45.
 func (s *Scheduler) LastPrompt() (sparse, stream shaper.Instant) { return s.lastSparse, s.lastStream }
 
@@ -227,7 +233,7 @@ func (s *Scheduler) Relabel(now shaper.Instant, label func(*Packet)) {
 				continue
 			}
 			prev = p
-			if t.table.find(hash) == f { // or else it only shares the queue
+			if t.table.own.find(hash) == f { // or else it only shares the queue
 				t.adopt(f, p, now)
 			}
 		}
@@ -241,7 +247,7 @@ func (s *Scheduler) Relabel(now shaper.Instant, label func(*Packet)) {
 // It also gives the least rate that the flow can count on, which is Unlimited if the link and its device are.
 func (s *Scheduler) Backlog(p *Packet) (queued shaper.Bytes, since shaper.Instant, fair shaper.Rate) {
 	t := s.tins[p.Tin]
-	f := t.table.find(s.mask.queueOf(p))
+	f := t.table.own.find(s.mask.queueOf(p))
 	flows := t.bulkFlows() + 1
 	if f != nil && f.head != nil {
 		queued, since = f.bytes, f.head.queued

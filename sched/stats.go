@@ -88,8 +88,10 @@ func (s *Scheduler) Stats(now shaper.Instant, top int) Stats {
 		ts := t.stats
 		ts.Name, ts.Threshold, ts.Target, ts.Interval = t.Name, t.threshold.Rate(), t.aqm.params.target, t.aqm.params.interval
 		ts.BacklogPackets, ts.BacklogBytes = t.packets, t.bytes
-		for i := range t.table.flows {
-			f := &t.table.flows[i]
+		for f := range t.table.all() {
+			if t.packets == 0 && now.Sub(t.reviewed) > time.Second+reviewEvery { // then none is active
+				break
+			}
 			if f.seen == 0 || f.head == nil && now.Sub(f.seen) > time.Second {
 				continue
 			}

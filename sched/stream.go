@@ -31,12 +31,12 @@ type sender struct {
 
 // follow gives f the sender of p. A queue is judged by a record of its own if the caller keeps none, or if it is for many connections.
 func (t *tin) follow(f *flow, p *Packet, now shaper.Instant) {
-	if p.Conn != nil && t.mask.flow != 0 {
+	if p.Conn != nil && t.mask.flow != 0 && !f.isSpill() {
 		f.sender.conn, f.sender.way = p.Conn, p.Way
 		return
 	}
 	if t.records == nil {
-		t.records = make([]track.Conn, queuesPerTin)
+		t.records = make([]track.Conn, queuesPerTin+spillsPerTin)
 	}
 	own := &t.records[f.slot]
 	if f.sender.conn != own {

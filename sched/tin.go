@@ -47,11 +47,12 @@ type common struct {
 	rate   shaper.Rate
 
 	queued   int    // packets
+	prompt   int    // of those
 	shared   buffer // of the devices without a limit
 	limiters limiters
 	house    house
 
-	lastSparse, lastStream shaper.Instant
+	lastSparse, lastStream, lastL4S shaper.Instant
 }
 
 func newTin(c *common, layout classify.Tin) *tin {
@@ -98,7 +99,7 @@ func (t *tin) enqueue(p *Packet, now shaper.Instant) *buffer {
 	if f.limiter != nil && b.packets == 0 {
 		f.limiter.clock.Resume(now)
 	}
-	p.queued = now
+	p.queued, p.prompt = now, f.isStream() || f.nqb
 	f.push(p)
 	t.account(b, p, 1)
 	gap := now.Sub(f.seen)
@@ -129,26 +130,48 @@ func (t *tin) enqueue(p *Packet, now shaper.Instant) *buffer {
 // flowOf finds p's queue, or gives it one.
 func (t *tin) flowOf(p *Packet, now shaper.Instant) *flow {
 	hash := t.mask.queueOf(p)
-	f := t.table.find(hash)
+	f := t.table.own.find(hash)
 	if f == nil {
 		if shared := t.crowded(p, hash, now); shared != nil {
 			t.stats.Collisions++
 			return shared
 		}
-		f = t.table.claim(hash, now)
-		if f == nil {
-			t.stats.Collisions++
-			return t.table.youngest(hash)
+		f = t.start(&t.table.own, p, hash, now)
+	}
+	if f == nil {
+		t.stats.Collisions++
+		device, tcp := t.mask.deviceOf(p), p.Body.Protocol == classify.TCP
+		if shared := t.table.own.youngest(hash, func(f *flow) bool { return f.device == device && f.tcp == tcp }); shared != nil {
+			return shared
 		}
-		t.forget(f)
-		slot := f.slot
-		*f = flow{} // and no literal, which would be built apart and copied
-		f.slot, f.born, f.seen, f.key = slot, now, now, p.Info.FlowKey(p.Data)
+		spills, name := &t.table.spills, device|1<<63
+		if tcp {
+			name ^= 0x5bd1e995
+		}
+		if f = spills.find(name); f == nil {
+			f = t.start(spills, p, name, now)
+		}
+		if f == nil {
+			return spills.youngest(name, func(*flow) bool { return true })
+		}
 	}
 	t.adopt(f, p, now)
 	t.follow(f, p, now)
 	f.owner, f.closed = p.Owner, p.Body.Flags.Intersects(header.TCPFlagFin|header.TCPFlagRst)
-	f.l4s, f.nqb = p.Info.L4S(), p.Info.NQB()
+	f.tcp, f.l4s, f.nqb = p.Body.Protocol == classify.TCP, p.Info.L4S(), p.Info.NQB()
+	return f
+}
+
+// start gives p's flow a new queue, or returns nil if its set is full.
+func (t *tin) start(in *queues, p *Packet, hash classify.Hash, now shaper.Instant) *flow {
+	f := in.claim(hash, now)
+	if f == nil {
+		return nil
+	}
+	t.forget(f)
+	slot := f.slot
+	*f = flow{} // and no literal, which would be built apart and copied
+	f.slot, f.born, f.seen, f.key = slot, now, now, p.Info.FlowKey(p.Data)
 	return f
 }
 
@@ -229,6 +252,9 @@ func (t *tin) account(b *buffer, p *Packet, sign int) {
 	t.bytes += shaper.Bytes(sign) * p.Wire
 	t.queued += sign
 	b.count(p, sign)
+	if p.prompt {
+		t.prompt += sign
+	}
 }
 
 func (t *tin) discard(f *flow, p *Packet, cause Cause) {

@@ -8,6 +8,9 @@ import (
 
 // maxAllowance lets the handshakes of a large page through at once. It refills with a
 // quarter of what the tin sends, so a flood of one-packet flows gets no more than that.
+//
+// In a crowd that is always spent, and a round is longer than the gaps of a game. So light datagrams, such as a game's
+// or DNS, have a courtesy of the same size, which refills with an eighth. On that they go first whenever they come.
 const maxAllowance shaper.Bytes = 16 << 10
 
 // place is where a flow stands in the round robin.
@@ -29,6 +32,8 @@ type turn struct {
 	next    *flow
 	deficit float32
 	place   place
+
+	byCourtesy bool // its last packet went first so
 }
 
 // price is the deficit that the flow needs for a turn. A sparse flow may overdraw by a packet,
@@ -50,6 +55,7 @@ type turns struct {
 	quantum   float32
 	rations   bool         // whether flows that are not yet known need the allowance to go first
 	allowance shaper.Bytes // what they may still send so
+	courtesy  shaper.Bytes // what light datagrams may
 	sparse    list
 	ring      ring
 }
@@ -71,6 +77,15 @@ func (t *turns) overRation(f *flow) bool {
 
 // arrived gives f a place, if it needs one for the packet that it has just got.
 func (t *turns) arrived(f *flow, wire shaper.Bytes) {
+	if f.turn.byCourtesy = t.favours(f, wire); f.turn.byCourtesy {
+		if t.courtesy -= wire; f.turn.place == idle {
+			t.table.pin(f)
+			f.turn.place, f.turn.deficit = sparse, 0
+			t.sparse.push(f)
+		}
+		f.turn.deficit += float32(wire)
+		return
+	}
 	switch f.turn.place {
 	case idle:
 		t.wake(f)
@@ -80,6 +95,12 @@ func (t *turns) arrived(f *flow, wire shaper.Bytes) {
 		t.ration(f, wire)
 	case bulk:
 	}
+}
+
+// favours reports whether the courtesy pays for a packet that f has just got.
+func (t *turns) favours(f *flow, wire shaper.Bytes) bool {
+	isFirst := f.turn.place == idle || f.turn.place == sparse && f.turn.byCourtesy
+	return t.rations && !f.tcp && !f.activity.watched && isFirst && t.courtesy >= wire
 }
 
 // ration makes the allowance pay for a later packet that would go first too. A server's bare
@@ -125,7 +146,7 @@ func (t *turns) next(now shaper.Instant) *flow {
 			return f
 		}
 		t.sparse.pop()
-		t.rest(f)
+		t.rest(f, now)
 	}
 	for t.ring.summary != 0 {
 		f := t.ring.first()
@@ -139,7 +160,11 @@ func (t *turns) next(now shaper.Instant) *flow {
 }
 
 // rest ends a sparse flow's turn.
-func (t *turns) rest(f *flow) {
+func (t *turns) rest(f *flow, now shaper.Instant) {
+	if f.turn.byCourtesy && f.head == nil {
+		t.retire(f, now)
+		return
+	}
 	f.turn.place = resting
 	// A stream is sparse so often that, left uncounted, it would add to its host's share.
 	if f.head != nil || f.isStream() {
@@ -174,7 +199,7 @@ func (t *turns) resume(f *flow, now shaper.Instant) {
 	case affords:
 		t.ring.push(f, 0)
 	case f.turn.place == sparse:
-		t.rest(f)
+		t.rest(f, now)
 	default:
 		t.pass(f, now)
 	}
@@ -203,8 +228,10 @@ func (f *flow) pay(wire shaper.Bytes) (rest shaper.Bytes) {
 	return wire - own
 }
 
-// sent refills the allowance.
-func (t *turns) sent(wire shaper.Bytes) { t.allowance = min(t.allowance+wire/4, maxAllowance) }
+// sent refills the allowance and the courtesy.
+func (t *turns) sent(wire shaper.Bytes) {
+	t.allowance, t.courtesy = min(t.allowance+wire/4, maxAllowance), min(t.courtesy+wire/8, maxAllowance)
+}
 
 // postpone files f under the round in which it can afford a packet, and credits the rounds between.
 func (t *turns) postpone(f *flow) {
@@ -216,7 +243,7 @@ func (t *turns) postpone(f *flow) {
 
 // restart retires every flow, when none has a packet: debts mean nothing once nobody is waiting.
 func (t *turns) restart(now shaper.Instant) {
-	t.allowance = maxAllowance
+	t.allowance, t.courtesy = maxAllowance, maxAllowance
 	for t.sparse.tail != nil {
 		t.retire(t.sparse.first(), now)
 		t.sparse.pop()

@@ -25,8 +25,8 @@ const (
 
 // batcher says how far ahead of the line's clock packets may leave.
 //
-// Streams and L4S always mind a long batch. A sparse packet does not wait for one to be due, but leaves at once. In the download
-// that is enough, as the LAN is faster than the line. In the upload it would still wait in the modem, so there it minds too.
+// A sparse packet or a stream's does not wait for a long batch to be due, but leaves at once. In the download that is enough, as
+// the LAN is faster than the line. In the upload it still waits in the modem, so batches beside it are shorter. L4S would take one for a queue.
 type batcher struct {
 	long  time.Duration  // at this rate
 	ends  shaper.Instant // the present one, by the line's clock
@@ -41,9 +41,11 @@ func (b *batcher) setRate(rate shaper.Rate, rtt time.Duration) {
 }
 
 func (s *side) batchLength(now shaper.Instant) time.Duration {
-	sparse, stream := s.queue.LastPrompt()
-	if now.Sub(stream) < mindsFor || s.direction == track.Upload && now.Sub(sparse) < mindsFor {
+	switch sparse, stream := s.queue.LastPrompt(); {
+	case now.Sub(s.queue.LastL4S()) < mindsFor:
 		return Batch
+	case s.direction == track.Upload && now.Sub(max(sparse, stream)) < mindsFor:
+		return min(s.batch.long, longBatch/2)
 	}
 	return s.batch.long
 }
@@ -64,9 +66,9 @@ func (s *side) takeAt(due, now shaper.Instant) (at shaper.Instant, may bool) {
 // due returns when the next packet should leave.
 func (s *side) due() shaper.Instant { return s.hurry(max(s.queue.Due(), s.free())) }
 
-// hurry keeps a sparse packet from waiting for a long batch to be due.
+// hurry keeps a sparse packet or a stream's from waiting for a long batch to be due. It cannot help one that waits for its device.
 func (s *side) hurry(due shaper.Instant) shaper.Instant {
-	if due != shaper.Never && s.batch.early > 0 && s.queue.SparseWaits() {
+	if s.batch.early > 0 && s.queue.Due() == 0 && (s.queue.StreamWaits() || s.queue.SparseWaits()) {
 		return due.Add(-s.batch.early)
 	}
 	return due
