@@ -202,7 +202,7 @@ func BenchmarkThroughput(b *testing.B) {
 	}{
 		{"unlimited", "bare", shaper.Unlimited, true, false},
 		{"unlimited without offloads", "bare", shaper.Unlimited, false, false},
-		{"5 Gbit", "htb", 5 * shaper.Gbit, true, false},
+		{"10 Gbit", "htb", 10 * shaper.Gbit, true, false},
 		{"1 Gbit", "htb", shaper.Gbit, true, false},
 		{"1 Gbit without offloads", "htb", shaper.Gbit, false, false},
 		{"1 Gbit both ways", "htb", shaper.Gbit, true, true},
@@ -218,15 +218,16 @@ func BenchmarkThroughput(b *testing.B) {
 	}
 }
 
-// BenchmarkBesideAStream measures what the short batches cost that a call asks for.
+// BenchmarkBesideAStream measures the cost during a call, and what the call meets.
 func BenchmarkBesideAStream(b *testing.B) {
 	const rate = 100 * shaper.Mbit
 	h := newHome(b)
 	compare(h, rate, []string{"gateway", "htb"}, func(ctx context.Context) figures {
-		_, err := h.Path(0, 0).Constant(ctx, 2500*shaper.Kbit)
+		stream, err := h.Path(0, 0).Constant(ctx, 2500*shaper.Kbit)
 		must(b, err)
 		time.Sleep(time.Second) // until it counts as a stream
 		f := h.loaded(rate, false)(ctx)
+		f["stream p99 ms"] = millis(traffic.Quantile(stream.Between(time.Now().Add(-benchFor), time.Now()), 0.99))
 		delete(f, "pacing error %") // the stream's bytes are not counted
 		return f
 	})

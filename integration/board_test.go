@@ -17,7 +17,7 @@ func BenchmarkBoard(b *testing.B) {
 				h.withoutOffloads()
 			}
 			verdict := "This machine did not hold even the lowest rate. Was it busy?"
-			for _, mbits := range []shaper.Rate{25, 50, 100, 200, 300, 500, 750, 1000, 1500, 2500, 5000} {
+			for _, mbits := range []shaper.Rate{25, 50, 100, 200, 300, 500, 750, 1000, 1500, 2500, 5000, 10_000} {
 				if !h.holds(mbits * shaper.Mbit) {
 					break
 				}

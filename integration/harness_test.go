@@ -34,6 +34,13 @@ func TestMain(m *testing.M) {
 	if os.Getenv(bareLoopVariable) != "" {
 		bareLoop()
 	}
+	if part := os.Getenv(crowdVariable); part != "" {
+		if err := playCrowd(part); err != nil {
+			fmt.Println(err)
+			os.Exit(1)
+		}
+		return
+	}
 	if binary != "" {
 		m.Run()
 		return
