@@ -9,19 +9,19 @@ import (
 )
 
 // crowdedLink has every queue in use by 250 devices' transfers.
-func crowdedLink() (l *link, devices [][]*source) {
+func crowdedLink() *link {
 	cfg := config(Confucius)
 	cfg.MemoryLimit = 64 << 20
-	l = newLink(cfg, 20*shaper.Mbit)
+	l := newLink(cfg, 20*shaper.Mbit)
 	for device := range classify.Hash(250) {
-		devices = append(devices, l.add(12, source{dst: 100 + device, window: 2, tcp: true}))
+		l.add(12, source{dst: 100 + device, window: 2, tcp: true})
 	}
 	l.run(time.Second)
-	return l, devices
+	return l
 }
 
 func TestANewcomerToAFullTableWaitsBehindNoStranger(t *testing.T) {
-	l, _ := crowdedLink()
+	l := crowdedLink()
 	game := l.add(1, source{dst: 9, size: 100, rate: 40 * shaper.Kbit})[0]
 	besideItsOwn := l.add(1, source{dst: 100, size: 100, rate: 40 * shaper.Kbit})[0]
 	chat := l.add(1, source{dst: 10, size: 100, rate: 4 * shaper.Kbit, tcp: true})[0]
@@ -32,7 +32,7 @@ func TestANewcomerToAFullTableWaitsBehindNoStranger(t *testing.T) {
 }
 
 func TestADeviceWithNoQueueOfItsOwnStillGetsItsShare(t *testing.T) {
-	l, _ := crowdedLink()
+	l := crowdedLink()
 	late := l.add(1, source{dst: 9, window: 2, tcp: true})
 	l.run(2 * time.Second)
 	l.run(4 * time.Second)
