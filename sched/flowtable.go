@@ -12,8 +12,11 @@ const (
 	// slotHold keeps a known flow's history through a pause, even while a flood wants its slot.
 	slotHold = time.Second
 
-	// spillsPerTin is enough for 250 devices to all but never fill a set.
+	// spillsPerTin is room for two for each of 250 devices.
 	spillsPerTin = 1024
+
+	// spillOfTCP keeps a device's TCP apart from its calls, games and DNS. It is any bits that change the set.
+	spillOfTCP = 0x5bd1e995
 )
 
 // flowTable gives each flow a queue, set-associatively as CAKE does.

@@ -146,7 +146,7 @@ func (t *tin) flowOf(p *Packet, now shaper.Instant) *flow {
 		}
 		spills, name := &t.table.spills, device|1<<63
 		if tcp {
-			name ^= 0x5bd1e995
+			name ^= spillOfTCP
 		}
 		if f = spills.find(name); f == nil {
 			f = t.start(spills, p, name, now)
