@@ -3,16 +3,12 @@
 package lanhost
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"log/slog"
-	"net/netip"
 	"time"
 
-	"github.com/ti-mo/conntrack"
 	"golang.org/x/sys/unix"
-	"gvisor.dev/gvisor/pkg/tcpip/header"
 
 	"confucius-gw/classify"
 	"confucius-gw/internal/track"
@@ -23,7 +19,7 @@ const maxPerSecond = 2000
 
 // Resolver answers queries. The zero value is ready.
 type Resolver struct {
-	conn       *conntrack.Conn
+	conntrack
 	neighbours neighbours
 	complained bool
 }
@@ -47,12 +43,6 @@ func (r *Resolver) Serve(ctx context.Context, line *track.Lookup) {
 	}
 }
 
-func (r *Resolver) close() {
-	if r.conn != nil {
-		r.conn.Close()
-	}
-}
-
 func (r *Resolver) resolve(q track.Query) track.Answer {
 	addr, sure := q.Key.Dst.IP(), true
 	inside, err := r.behindNAT(&q.Key)
@@ -64,8 +54,7 @@ func (r *Resolver) resolve(q track.Query) track.Answer {
 		sure = false
 	case !r.complained:
 		r.complained = true
-		slog.Warn("conntrack is unavailable, so devices behind NAT count as one host; try `modprobe nf_conntrack_netlink`",
-			"error", err.Error()) // as a value, the library's error would print its stack
+		slog.Warn("conntrack is unavailable, so devices behind NAT count as one host; try `modprobe nf_conntrack_netlink`", "error", err)
 	}
 	host := r.neighbours.host(addr)
 	answer := track.Answer{Query: q, Host: host, Sure: sure && (host.Self || host.HasMAC())}
@@ -77,38 +66,10 @@ func (r *Resolver) resolve(q track.Query) track.Answer {
 
 // Check reports whether conntrack answers.
 func Check() error {
-	var r Resolver
-	defer r.close()
-	if _, err := r.behindNAT(&classify.Key{Protocol: classify.UDP, Src: classify.Addr{0: 1}, Dst: classify.Addr{0: 2}}); !errors.Is(err, unix.ENOENT) {
+	var c conntrack
+	defer c.close()
+	if _, err := c.behindNAT(&classify.Key{Protocol: classify.UDP, Src: classify.Addr{0: 1}, Dst: classify.Addr{0: 2}}); !errors.Is(err, unix.ENOENT) {
 		return err
 	}
 	return nil
-}
-
-func (r *Resolver) behindNAT(k *classify.Key) (addr netip.AddrPort, err error) {
-	if r.conn == nil {
-		if r.conn, err = conntrack.Dial(nil); err != nil {
-			return addr, err
-		}
-	}
-	tuple := conntrack.Tuple{
-		IP:    conntrack.IPTuple{SourceAddress: k.Src.IP(), DestinationAddress: k.Dst.IP()},
-		Proto: conntrack.ProtoTuple{Protocol: uint8(k.Protocol), SourcePort: k.SrcPort, DestinationPort: k.DstPort, ICMPID: k.DstPort},
-	}
-	switch k.Protocol {
-	case 0:
-		return addr, unix.ENOENT
-	case classify.ICMPv6:
-		tuple.Proto.ICMPType = uint8(header.ICMPv6EchoReply)
-	}
-	// The kernel finds an entry by either of its tuples. The LAN host is the source of the other one.
-	flow, err := r.conn.Get(conntrack.Flow{TupleOrig: tuple})
-	if errors.Is(err, unix.EINVAL) && k.Protocol != classify.TCP && k.Protocol != classify.UDP {
-		err = unix.ENOENT // a tuple that conntrack does not track in this form
-	}
-	other := flow.TupleOrig
-	if other.IP == tuple.IP {
-		other = flow.TupleReply
-	}
-	return netip.AddrPortFrom(other.IP.SourceAddress, cmp.Or(other.Proto.SourcePort, other.Proto.ICMPID)), err
 }
