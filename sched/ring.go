@@ -16,6 +16,13 @@ func (l *list) push(f *flow) {
 	l.tail = f
 }
 
+func (l *list) pushFirst(f *flow) {
+	last := l.tail
+	if l.push(f); last != nil {
+		l.tail = last
+	}
+}
+
 func (l *list) pop() {
 	if f := l.first(); f == l.tail {
 		l.tail = nil

@@ -31,6 +31,42 @@ func TestANewcomerToAFullTableWaitsBehindNoStranger(t *testing.T) {
 	}
 }
 
+func TestInACrowdAGameGoesFirstWhenItsPacketsComeInPairs(t *testing.T) {
+	l := crowdedLink()
+	game := l.add(1, source{dst: 9, size: 100, rate: 40 * shaper.Kbit, header: rtp})[0]
+	for range 20 {
+		game.next = game.next.Add(-20 * ms)
+		if l.run(300 * ms); game.worst > 10*ms || game.sent == 0 {
+			t.Fatalf("it waited %v", game.worst)
+		}
+	}
+}
+
+func TestADatagramGoesFirstWhenACrowdsHandshakesHaveSpentTheAllowance(t *testing.T) {
+	l := crowdedLink()
+	for device := range classify.Hash(250) {
+		l.add(2, source{dst: 400 + device, size: 60, rate: 4 * shaper.Kbit, tcp: true})
+	}
+	queries := l.add(8, source{dst: 9, size: 100, rate: 8 * shaper.Kbit})
+	l.run(time.Second)
+	for _, q := range queries {
+		if q.worst > 15*ms || q.sent == 0 {
+			t.Errorf("one waited %v", q.worst)
+		}
+	}
+}
+
+func TestAGameDoesNotWaitForACrowdsRequests(t *testing.T) {
+	l := newLink(config(Confucius), 20*shaper.Mbit)
+	game := l.bystander()
+	for device := range classify.Hash(250) {
+		l.add(2, source{dst: 100 + device, size: 300, rate: 8 * shaper.Kbit, tcp: true}) // all at once, as when pacing lets them go
+	}
+	if l.run(2 * time.Second); game.worst > 2*ms || game.sent == 0 {
+		t.Errorf("it waited %v", game.worst)
+	}
+}
+
 func TestADeviceWithNoQueueOfItsOwnStillGetsItsShare(t *testing.T) {
 	l := crowdedLink()
 	late := l.add(1, source{dst: 9, window: 2, tcp: true})

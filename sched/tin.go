@@ -106,8 +106,7 @@ func (t *tin) enqueue(p *Packet, now shaper.Instant) *buffer {
 	f.seen = now
 	if t.cfg.ramps() {
 		heavy := f.activity.exceedsLight(p.Wire, gap, now)
-		// On a slow and crowded line, even a light game needs more than a flow's share.
-		if !f.activity.watched && (heavy || f.head != p && f.sender.conn.Streams(f.sender.way) || t.turns.overRation(f)) {
+		if !f.activity.watched && (heavy || t.isHeldBack(f, p)) {
 			t.watch(f, now)
 		}
 		if f.activity.watched {
@@ -125,6 +124,12 @@ func (t *tin) enqueue(p *Packet, now shaper.Instant) *buffer {
 		}
 	}
 	return b
+}
+
+// isHeldBack reports whether a light flow cannot count on going first with p, and so needs a weight or a reserve.
+// On a slow and crowded line, even a light game needs more than a flow's share.
+func (t *tin) isHeldBack(f *flow, p *Packet) bool {
+	return (f.head != p && f.sender.conn.Streams(f.sender.way) || t.turns.overRation(f)) && !t.turns.favours(f, p.Wire)
 }
 
 // flowOf finds p's queue, or gives it one.

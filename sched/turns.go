@@ -10,7 +10,7 @@ import (
 // quarter of what the tin sends, so a flood of one-packet flows gets no more than that.
 //
 // In a crowd that is always spent, and a round is longer than the gaps of a game. So light datagrams, such as a game's
-// or DNS, have a courtesy of the same size, which refills with an eighth. On that they go first whenever they come.
+// or DNS, have a courtesy of the same size, which refills with an eighth. On that they go first whenever they come, even ahead of sparse flows.
 const maxAllowance shaper.Bytes = 16 << 10
 
 // place is where a flow stands in the round robin.
@@ -81,7 +81,7 @@ func (t *turns) arrived(f *flow, wire shaper.Bytes) {
 		if t.courtesy -= wire; f.turn.place == idle {
 			t.table.pin(f)
 			f.turn.place, f.turn.deficit = sparse, 0
-			t.sparse.push(f)
+			t.sparse.pushFirst(f)
 		}
 		f.turn.deficit += float32(wire)
 		return
