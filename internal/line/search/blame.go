@@ -44,30 +44,34 @@ func (s *side) suspicion(r *meter.Reading, now shaper.Instant) suspicion {
 	return busy
 }
 
-// blame amends the readings where round trips cannot tell which direction a delay is in, and says which must not raise.
-// The one under less suspicion is cleared. While both are busy they take turns to raise, and neither is believed to have slowed,
-// or to carry less than it just has without a queue.
-func (l *Line) blame(readings *[2]meter.Reading, now shaper.Instant) (masked [2]bool) {
+// blame amends the readings where round trips cannot tell which direction a delay is in, and says which it has cleared: the one under less suspicion.
+// While both are busy, neither is believed to have slowed, or to carry less than it just has without a queue.
+func (l *Line) blame(readings *[2]meter.Reading, now shaper.Instant) (cleared [2]bool) {
 	var suspicions [2]suspicion
 	for i := range l.sides {
 		suspicions[i] = l.sides[i].suspicion(&readings[i], now)
 	}
 	for i := range l.sides {
-		s, r, other := &l.sides[i], &readings[i], &l.sides[1-i]
+		s, r := &l.sides[i], &readings[i]
 		if r.Policed && readings[1-i].Busy && r.Carried < s.capacity.Times(1-same) { // it is the acknowledgements that were lost, or late
 			r.Level, r.Policed = meter.Calm, false
 		}
 		if !r.Shared || suspicions[1-i] == notBusy {
 			continue
 		}
-		masked[i] = s.state == holding && !s.rising() && (other.rising() && other.pressedAt == other.steppedAt || other.state == draining)
 		switch inDoubt := suspicions[i] == notBusy || now.Sub(s.record.calmAt) < benefitOfDoubt; {
 		case r.Level == meter.Calm, !inDoubt:
 		case suspicions[i] < suspicions[1-i]:
-			r.Delay, r.Level, masked[i] = 0, meter.Calm, true
+			r.Delay, r.Level, cleared[i] = 0, meter.Calm, true
 		default:
 			r.Carried = max(r.Carried, s.capacity.Times(1-exact), s.record.calmLoad.Times(1/headroom))
 		}
 	}
-	return masked
+	return cleared
+}
+
+// givesWayTo has two busy directions take turns to rise, so that a delay has one suspect. Ask it after the other has stepped,
+// or two that were cut together would rise together for ever, and one's queue would keep confirming the other's wrong capacity.
+func (s *side) givesWayTo(other *side) bool {
+	return s.state == holding && !s.rising() && (other.rising() && other.pressedAt == other.steppedAt || other.state == draining)
 }

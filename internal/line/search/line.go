@@ -86,7 +86,7 @@ func (l *Line) judge(readings [2]meter.Reading, now shaper.Instant) (verdicts [2
 	for i := range l.sides {
 		l.sides[i].excess.step(&readings[i], readings[i].Shared && readings[1-i].Busy, now)
 	}
-	masked := l.blame(&readings, now)
+	cleared := l.blame(&readings, now)
 	for i := range l.sides {
 		s, r := &l.sides[i], &readings[i]
 		if s.reading = *r; r.Level == meter.Standing && r.Busy {
@@ -95,7 +95,8 @@ func (l *Line) judge(readings [2]meter.Reading, now shaper.Instant) (verdicts [2
 		if !s.auto {
 			continue
 		}
-		if s.step(r, masked[i], now) {
+		masked := cleared[i] || r.Shared && readings[1-i].Busy && s.givesWayTo(&l.sides[1-i])
+		if s.step(r, masked, now) {
 			l.Meter.Rebase()
 		}
 		verdicts[i] = Verdict{Rate: s.rate, Changed: s.rate != s.told, Settled: s.lastSettled, Best: s.best, Blind: r.Busy && !r.Known}

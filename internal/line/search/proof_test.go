@@ -158,6 +158,19 @@ func TestBusyDirectionsTakeTurnsToRaise(t *testing.T) {
 	}
 }
 
+func TestDirectionsThatWereCutTogetherDoNotRiseTogether(t *testing.T) {
+	b := newBothWays()
+	for range 2 * time.Second / meter.Tick {
+		if b.run(meter.Tick, 46*mbit, 9*mbit, 0); b.sides[0].rising() && b.sides[1].rising() {
+			t.Fatalf("both rise, to %v and %v", b.sides[0].rate, b.sides[1].rate)
+		}
+		if b.sides[0].rising() {
+			return
+		}
+	}
+	t.Error("the download never rises")
+}
+
 func TestRoomCountsOnlyWhileSamplesCome(t *testing.T) {
 	s := believing(0)
 	s.sampledAt = start
