@@ -70,6 +70,28 @@ func TestAnAnswerThatComesARoundTripLateIsNotChargedAgain(t *testing.T) {
 	}
 }
 
+func TestASteadyDownloadWithASmallWindowIsNotTakenToBeSpeedingUp(t *testing.T) {
+	const trip, packet = 40 * time.Millisecond, 1500
+	g, idle, now := newGain(), budget{}, shaper.Instant(time.Hour)
+	g.began = now
+	for round := range 100 {
+		// Its packets come in clumps, so a round may have few or many.
+		g.acked, g.brought = 3*packet, [...]shaper.Bytes{1, 1, 7}[round%3]*packet
+		now = now.Add(trip)
+		if g.advance(trip, &idle, now); round > 50 && g.price(packet) != packet {
+			t.Fatalf("in round %d a packet's acknowledgement is charged %d bytes", round, g.price(packet))
+		}
+	}
+	for range 3 {
+		g.acked, g.brought = usualWindow, 2*g.due
+		now = now.Add(trip)
+		g.advance(trip, &idle, now)
+	}
+	if g.price(packet) < packet*3/2 {
+		t.Errorf("once it does speed up, it is charged %d bytes", g.price(packet))
+	}
+}
+
 func TestTLSHellosArePacedButFasterThanRequests(t *testing.T) {
 	finishing := func(first byte) time.Duration {
 		r := newRig(20 * shaper.Mbit)

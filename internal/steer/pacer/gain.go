@@ -23,7 +23,7 @@ type gain struct {
 	began        shaper.Instant // this round; 0 before the first acknowledgement
 	acked, due   shaper.Bytes   // in this round, and in the one before
 	brought      shaper.Bytes   // in this round
-	came, caused float64        // the same of earlier rounds, each counting half as much as the next
+	came, caused float64        // the same of earlier rounds, each counting half as much as the next whole window
 }
 
 func newGain() gain {
@@ -48,7 +48,9 @@ func (g *gain) advance(trip time.Duration, b *budget, now shaper.Instant) bool {
 			// What is missing may be waiting at the ISP. To expect less, and so ask for more, would feed that queue.
 			g.brought = max(g.brought, g.price(g.due))
 		}
-		g.came, g.caused = g.came/2, g.caused/2+float64(g.due)
+		// A round of a few packets is too rough to go by, so it replaces less of the past.
+		kept := 1 - min(float64(g.due)/float64(usualWindow), 1)/2
+		g.came, g.caused = g.came*kept, g.caused*kept+float64(g.due)
 	}
 	g.came += float64(g.brought)
 	g.began, g.due, g.acked, g.brought = now, g.acked, 0, 0
