@@ -100,7 +100,9 @@ func (e *Engine) applyTo(d track.Direction, now shaper.Instant) {
 // SetRate changes a direction's rate.
 func (e *Engine) SetRate(d track.Direction, rate shaper.Rate, now shaper.Instant) {
 	e.sides[d].rate = rate
-	rate = e.left(d, rate)
+	if d == track.Download {
+		rate = e.line.Left(rate)
+	}
 	e.sides[d].setRate(rate, now)
 	if d == track.Download {
 		e.pacer.SetRate(rate, now)

@@ -5,7 +5,6 @@ import (
 	"net/netip"
 	"time"
 
-	"confucius-gw/conf"
 	"confucius-gw/internal/observe/status"
 	"confucius-gw/internal/track"
 	"confucius-gw/sched"
@@ -16,9 +15,6 @@ import (
 const MulticastEvery = 200 * time.Millisecond
 
 const (
-	// leastLeft is the part of the rate that multicast cannot take. More than the rest is unlikely to be crossing the line.
-	leastLeft = 0.25
-
 	// Traffic with a private far end is worth a hint once that which waits has taken heldPart of the rate for heldFor. The hint stays for hintFor.
 	heldFrom         = 5 * time.Millisecond
 	heldPart         = 0.25
@@ -29,24 +25,15 @@ const (
 type multicast struct {
 	total   shaper.Bytes
 	counted shaper.Instant
-	rate    shaper.Rate
 }
 
-// CountMulticast takes the bytes that have come so far. A fixed rate leaves room for them; auto finds what is left by itself.
+// CountMulticast takes the bytes that have come so far. The download's rate leaves room for them.
 func (e *Engine) CountMulticast(total shaper.Bytes, now shaper.Instant) {
-	before := e.multicast
-	e.multicast = multicast{total, now, shaper.RateOf(max(total-before.total, 0), now.Sub(before.counted))}
-	if e.multicast.rate != before.rate {
+	rate := shaper.RateOf(max(total-e.multicast.total, 0), now.Sub(e.multicast.counted))
+	if e.multicast = (multicast{total, now}); rate != e.line.Multicast {
+		e.line.Multicast = rate
 		e.SetRate(track.Download, e.Rate(track.Download), now)
 	}
-}
-
-// left returns what the engine may use of a direction's rate.
-func (e *Engine) left(d track.Direction, rate shaper.Rate) shaper.Rate {
-	if d == track.Upload || e.policy.Of(d).Speed.Mode != conf.Fixed {
-		return rate
-	}
-	return max(rate-e.multicast.rate, rate.Times(leastLeft))
 }
 
 // Local lists the far ends that are not to be offered in a direction, given the WAN's own private subnets.

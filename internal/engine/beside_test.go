@@ -9,12 +9,12 @@ import (
 	"confucius-gw/shaper"
 )
 
-func TestAFixedRateLeavesRoomForMulticast(t *testing.T) {
+func TestTheDownloadLeavesRoomForMulticast(t *testing.T) {
 	const fixed, auto = "[download]\nrate = '10Mbit'", "[download]\nmax_rate = '10Mbit'"
 	for _, c := range []struct {
 		text            string
 		multicast, left shaper.Rate
-	}{{fixed, 4 * shaper.Mbit, 6 * shaper.Mbit}, {fixed, 50 * shaper.Mbit, 2500 * shaper.Kbit}, {auto, 4 * shaper.Mbit, 10 * shaper.Mbit}} {
+	}{{fixed, 4 * shaper.Mbit, 6 * shaper.Mbit}, {fixed, 50 * shaper.Mbit, 2500 * shaper.Kbit}, {auto, 4 * shaper.Mbit, 6 * shaper.Mbit}} {
 		r := newRig(t, c.text, Download)
 		r.CountMulticast(0, r.now.Add(-time.Second))
 		r.CountMulticast(c.multicast.BytesIn(time.Second), r.now)

@@ -76,7 +76,7 @@ func (e *Engine) Snapshot(now shaper.Instant) *Snapshot {
 		}
 	}
 	e.line.Describe(&out.head)
-	out.head.Download.MulticastBPS = int64(e.multicast.rate)
+	out.head.Download.MulticastBPS = int64(e.line.Multicast)
 	if len(e.policy.Config.Zhuge.Hosts) > 0 {
 		out.head.Download.Zhuge = e.zhuge.Status(now)
 	}

@@ -17,6 +17,8 @@ type Line struct {
 	Meter  *meter.Meter
 	Tuning bool // probe at fixed rates too, from the next Configure on
 
+	Multicast shaper.Rate // that uses the download, unseen by the meter
+
 	sides    [2]side
 	probeISP bool
 }
@@ -83,6 +85,7 @@ type Verdict struct {
 func (l *Line) Step(now shaper.Instant) [2]Verdict { return l.judge(l.Meter.Read(now), now) }
 
 func (l *Line) judge(readings [2]meter.Reading, now shaper.Instant) (verdicts [2]Verdict) {
+	l.addMulticast(&readings[meter.Download])
 	for i := range l.sides {
 		l.sides[i].excess.step(&readings[i], readings[i].Shared && readings[1-i].Busy, now)
 	}

@@ -171,6 +171,20 @@ func TestDirectionsThatWereCutTogetherDoNotRiseTogether(t *testing.T) {
 	t.Error("the download never rises")
 }
 
+func TestTheCapacityIsTheSameWithATelevisionOn(t *testing.T) {
+	// The second does not cross the line, and must not get the rate stuck above what is left for us.
+	for multicast, ours := range map[shaper.Rate]shaper.Rate{16 * mbit: 34 * mbit, 500 * mbit: 50 * mbit} {
+		b := newBothWays()
+		b.Multicast = multicast
+		b.run(200*ms, ours, 0, 60*ms)
+		b.run(meter.Tick, ours, 0, 0)
+		s := &b.sides[meter.Download]
+		if !near(b.Left(s.rate), ours.Times(0.9), exact) || multicast < ours && s.capacity != 50*mbit {
+			t.Errorf("beside %v, the capacity is %v and %v is left", multicast, s.capacity, b.Left(s.rate))
+		}
+	}
+}
+
 func TestRoomCountsOnlyWhileSamplesCome(t *testing.T) {
 	s := believing(0)
 	s.sampledAt = start
