@@ -46,6 +46,18 @@ func TestAQueueThatIsExpectedNeedsLessProof(t *testing.T) {
 	}
 }
 
+func TestAcknowledgementsThatHaveRaisedTheRateAlsoEndTheRise(t *testing.T) {
+	s, queue := believing(2), time.Duration(0)
+	for now := start; now < start.Add(20*time.Second); now = now.Add(meter.Tick) {
+		queue = max(queue+(50*mbit).TimeFor(s.rate.BytesIn(meter.Tick))-meter.Tick, 0)
+		r := loaded(min(s.rate, 50*mbit), meter.Level(min(queue/(6*ms), 3)), queue)
+		r.Busy = false
+		if s.step(&r, false, now); queue > 15*ms {
+			t.Fatalf("at %v there is %v of queue", s.rate, queue)
+		}
+	}
+}
+
 func TestAnUploadsRateDoesNotRunAwayFromWhatTheLineCarries(t *testing.T) {
 	// The modem takes all that is sent, and the samples that will show its queue are still in that queue.
 	s := believing(1)
