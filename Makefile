@@ -16,8 +16,10 @@ export GOFLAGS += -trimpath
 BUILD = go build -tags '$(TAGS)' -ldflags '-s -w -X main.release=$(VERSION)'
 NFPM = go run github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
 UNITS = $(shell go list ./... | grep -v /integration)
+# Go finds this by itself, and optimises the program for what it shows to be busy.
+PROFILE = cmd/confucius-gw/default.pgo
 
-.PHONY: build install uninstall test test-arm test-vm lint fuzz bench bench-kit soak dist image FORCE
+.PHONY: build install uninstall test test-arm test-vm lint fuzz profile bench bench-kit soak dist image FORCE
 
 build:
 	$(BUILD) -o confucius-gw ./cmd/confucius-gw
@@ -53,6 +55,9 @@ fuzz:
 	@set -e; for p in $(UNITS); do for f in $$(go test -list '^Fuzz' $$p | grep ^Fuzz); do \
 		echo $$p $$f; go test -run '^$$' -fuzz "^$$f$$" -fuzztime $(FUZZTIME) $$p; done; done
 
+profile:
+	go test -run '^$$' -bench Packet -o $(DIST)/engine.test -cpuprofile $(PROFILE) ./internal/engine
+
 bench: bench-kit
 	@scripts/install-packages test
 	$(KIT)/run all
@@ -62,7 +67,7 @@ KIT = $(DIST)/bench-$(ARCH)
 bench-kit: $(DIST)/confucius-gw-linux-$(ARCH)
 	install -D $< $(KIT)/confucius-gw
 	install packaging/run-benchmarks $(KIT)/run
-	GOOS=linux GOARCH=$(ARCH:armv7=arm) GOARM=7 go test -c -ldflags '-s -w' -o $(KIT)/ ./integration ./internal/engine
+	GOOS=linux GOARCH=$(ARCH:armv7=arm) GOARM=7 go test -c -pgo $(PROFILE) -ldflags '-s -w' -o $(KIT)/ ./integration ./internal/engine
 
 soak:
 	@scripts/install-packages test
