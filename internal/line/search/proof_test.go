@@ -33,6 +33,7 @@ func TestAQueueThatIsExpectedNeedsLessProof(t *testing.T) {
 		"a first delay on a line that keeps changing": {0, false, loaded(30*mbit, meter.Delayed, 15*ms), true},
 		"the same on one that has settled":            {1, false, loaded(30*mbit, meter.Delayed, 15*ms), false},
 		"a stir at the known capacity":                {2, true, loaded(50*mbit, meter.Stirring, 6*ms), true},
+		"a stir at one that may be jitter's work":     {0, true, loaded(50*mbit, meter.Stirring, 6*ms), false},
 		"a stir far below it":                         {2, true, loaded(42*mbit, meter.Stirring, 6*ms), false},
 		"a queue far below it":                        {2, false, loaded(30*mbit, meter.Standing, 15*ms), true},
 	} {

@@ -114,15 +114,13 @@ func (s *search) step(r *meter.Reading, masked bool, now shaper.Instant) (notQue
 // and no load that could be slowed: a download's acknowledgements alone can raise the upload's rate, so they must also be able to end that.
 func (s *search) fullAt(r *meter.Reading, now shaper.Instant) shaper.Rate {
 	capacity, proof := r.Carried, meter.Standing
-	switch {
-	case (r.Alone || r.Policed) && now < s.waryUntil:
-		return 0
-	case s.rising() && r.Carried > s.capacity.Times(1-exact):
-		capacity, proof = max(r.Carried, s.capacity), meter.Stirring
-	case !r.Busy:
+	switch expected := s.rising() && r.Carried > s.capacity.Times(1-exact); {
+	case !r.Busy && !expected, (r.Alone || r.Policed) && now < s.waryUntil:
 		return 0
 	case s.capacity != 0 && s.trust == 0:
 		proof = meter.Delayed
+	case expected:
+		capacity, proof = max(r.Carried, s.capacity), meter.Stirring
 	}
 	if r.Level < proof {
 		return 0
