@@ -156,9 +156,15 @@ func TestTCPIsNotHeldForAQueueOfOthers(t *testing.T) {
 	}
 }
 
+// The download's part is chaotic: between a quarter and three fifths at speeds that are nearly the same. So several are summed.
 func TestAnUploadDoesNotMakeTheDownloadYield(t *testing.T) {
-	got := compare(t, onWiFi(50*mbit, client{WiFi: 20 * mbit}, point{}, downloading(traffic.TCP, 4), transferring(up, 2)))
-	with, without := got.with.transferred, got.without.transferred
+	var with, without [2]shaper.Bytes
+	for speed := 15 * mbit; speed <= 25*mbit; speed += mbit {
+		got := compare(t, onWiFi(50*mbit, client{WiFi: speed}, point{}, downloading(traffic.TCP, 4), transferring(up, 2)))
+		for d := range with {
+			with[d], without[d] = with[d]+got.with.transferred[d], without[d]+got.without.transferred[d]
+		}
+	}
 	if all := with[down] + with[up]; with[down] < all/3 || all < (without[down]+without[up])*97/100 {
 		t.Errorf("%v bytes go down and up, and %v without following", with, without)
 	}
