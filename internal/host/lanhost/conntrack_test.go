@@ -18,6 +18,9 @@ func TestConntrackNamesTheHostBehindNATAndLeavesNoGarbage(t *testing.T) {
 	if _, err := exec.LookPath("conntrack"); err != nil || unix.Unshare(unix.CLONE_NEWNET) != nil {
 		testkit.Lacks(t, "root, conntrack, nft and ping")
 	}
+	if errors.Is(Check(), unix.EPROTONOSUPPORT) {
+		testkit.Lacks(t, "netfilter's netlink, which qemu-user does not pass on")
+	}
 	sh := func(script string) {
 		if out, err := exec.Command("sh", "-ec", script).CombinedOutput(); err != nil {
 			t.Fatalf("%s: %v: %s", script, err, out)
