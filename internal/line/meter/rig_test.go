@@ -38,6 +38,7 @@ type rig struct {
 	onProbe  func(Probe)
 	nearHop  int                    // one that answers from our side of the queue
 	apart    bool                   // ICMP has a queue of its own
+	late     []time.Duration        // how long routers take over their next answers
 	answered map[int]shaper.Instant // by hop, if routers answer only once a second
 }
 
@@ -179,6 +180,12 @@ func (r *rig) routers(own string, kind func(ttl int) byte) {
 		if p.TTL == r.nearHop || r.apart {
 			r.see(Upload, raw)
 			r.after(3*ms, func() { r.see(Download, icmp) })
+			return
+		}
+		if len(r.late) > 0 {
+			late := r.late[0]
+			r.late = r.late[1:]
+			r.ask(raw, func() { r.after(late, func() { r.reply(icmp) }) })
 			return
 		}
 		r.ask(raw, func() { r.reply(icmp) })

@@ -72,6 +72,7 @@ type witness struct {
 	senior   shaper.Instant // from when the baseline is trusted
 	least    sample         // of the last tick that had any
 	heard    shaper.Instant // the start of that tick
+	before   time.Duration  // its delay in the one before that
 	seated   bool
 	denies   bool // so it has no vote
 	record   int  // its samples in a row that have shown a queue, or if negative denied one
@@ -125,6 +126,9 @@ func (p *panel) hear(w *witness, took time.Duration, s sample) {
 		w.denies = w.record < 0
 	}
 	w.newcomer = first || w.newcomer && w.heard == p.tick
+	if w.heard != p.tick {
+		w.before = w.least.delay
+	}
 	w.base = min(w.base, took)
 	if s.delay = took - w.base; first || w.heard != p.tick || s.delay <= w.least.delay {
 		w.least, w.heard = s, p.tick
@@ -206,7 +210,7 @@ func (p *panel) learn(quiet, queued bool, now shaper.Instant) {
 	second := p.highest(first.source)
 	for _, w := range p.seats {
 		if w.heard == p.tick && w.record < showsIn {
-			w.compare(first.least.delay, second.least.delay, quiet)
+			w.compare(first.shown(), second.shown(), quiet)
 		}
 		if queued && now < w.senior && !w.hop {
 			w.senior = now.Add(apprenticeship)
@@ -218,10 +222,13 @@ func (p *panel) learn(quiet, queued bool, now shaper.Instant) {
 	p.tick = now
 }
 
-// highest returns the witness with the most delay, but for one source's.
+// shown is the delay that it has had twice in a row. A queue lasts, where a busy router's late answer does not.
+func (w *witness) shown() time.Duration { return min(w.before, w.least.delay) }
+
+// highest returns the witness that shows the most delay, but for one source's.
 func (p *panel) highest(but source) *witness {
 	others := slices.DeleteFunc(slices.Clone(p.seats), func(w *witness) bool { return w.source == but })
-	return slices.MaxFunc(append(others, &witness{}), func(a, b *witness) int { return cmp.Compare(a.least.delay, b.least.delay) })
+	return slices.MaxFunc(append(others, &witness{}), func(a, b *witness) int { return cmp.Compare(a.shown(), b.shown()) })
 }
 
 // compare adds a witness's latest sample to its record, given the two highest delays of any sources.

@@ -137,3 +137,21 @@ func TestRoutersThatHaveShownTheQueueOutvoteASlowServerForGood(t *testing.T) {
 		t.Errorf("the delay is %v", delay)
 	}
 }
+
+func TestTwoLateAnswersDoNotCostAThirdRouterItsVote(t *testing.T) {
+	r := newRig()
+	r.routers("203.0.113.2:50000", expired4)
+	r.opaque(toServer(0))
+	r.run(3 * time.Second)
+	r.late = []time.Duration{50 * ms, 30 * ms}
+	r.run(2 * time.Second)
+	voters := 0
+	for _, w := range r.panel.servers {
+		if !w.denies {
+			voters++
+		}
+	}
+	if voters != 3 {
+		t.Errorf("%d of three have a vote", voters)
+	}
+}
