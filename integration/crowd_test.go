@@ -126,6 +126,7 @@ func (h *home) crowded(ctx context.Context, answer shaper.Bytes) figures {
 	_, err = fmt.Sscan(clients.Log(), &open, &answers)
 	must(h.t, err)
 	f := figures{"connections": open, "answers": answers, "early probe p99 ms": millis(traffic.Quantile(early.Between(start, end), 0.99))}
+	f["early probe p50 ms"] = millis(traffic.Quantile(early.Between(start, end), 0.5))
 	var trips []traffic.Sample
 	for _, probe := range late {
 		if probe != nil {

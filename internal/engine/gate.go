@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"confucius-gw/internal/steer/pacer"
 	"confucius-gw/internal/track"
 	"confucius-gw/sched"
 	"confucius-gw/shaper"
@@ -33,10 +34,18 @@ func (e *Engine) enterGate(p *sched.Packet, helped bool, now shaper.Instant) {
 }
 
 func (e *Engine) pace(p *sched.Packet, now shaper.Instant) {
-	if e.pacing && e.pacer.Hold(p, e.policy.Urgent(p.Tin, &p.Info), now) {
-		return
+	fate := pacer.Passes
+	if e.pacing {
+		fate = e.pacer.Hold(p, e.policy.Urgent(p.Tin, &p.Info), now)
 	}
-	e.gate.out = append(e.pacer.Release(e.gate.out, now, 0), p)
+	switch fate {
+	case pacer.Passes:
+		e.gate.out = append(e.pacer.Release(e.gate.out, now, 0), p)
+	case pacer.Refused:
+		e.sides[track.Upload].now = now
+		e.discard(p, sched.DropOverflow)
+	case pacer.Held:
+	}
 }
 
 // leaveGate queues what is no longer held. All but the packet that has just come may have labels that are out of date.

@@ -14,12 +14,16 @@ const (
 	searchAgainAfter = 100 * time.Microsecond
 )
 
+// usualNotes is how many there are before old ones are replaced. There are more only if none can be.
+const usualNotes = 4096
+
 // Notes is a feature's own state for some of a table's connections. A note ends with its connection,
 // so the feature needs no keys, hashes or sweeps.
 type Notes[T any] struct {
 	at    [MaxConns]uint16 // by the connection's slot
 	notes slab[note[T]]
 	most  uint
+	size  uint // that take turns to be replaced
 	used  uint // of those
 	next  uint
 	keep  time.Duration
@@ -37,7 +41,7 @@ func (n *note[T]) lives() bool { return n.conn != nil && n.conn.Hash == n.hash }
 
 // NewNotes makes room for so many notes. One is sure of its place while a packet of its connection waits, and for keep after the last came.
 func NewNotes[T any](most int, keep time.Duration) *Notes[T] {
-	ns := &Notes[T]{notes: newSlab[note[T]](most), most: uint(most), keep: keep}
+	ns := &Notes[T]{notes: newSlab[note[T]](most), most: uint(most), size: uint(min(most, usualNotes)), keep: keep}
 	ns.notes.open(0) // where a connection without a note looks
 	return ns
 }
@@ -60,14 +64,23 @@ func (ns *Notes[T]) Open(c *Conn, now shaper.Instant) *T {
 	}
 	for range notesSearched {
 		at := ns.next
-		ns.next, ns.used = (at+1)%ns.most, max(ns.used, at+1)
+		ns.next, ns.used = (at+1)%ns.size, max(ns.used, at+1)
 		if n := ns.notes.open(at); !n.lives() || n.conn.waiting == 0 && now.Sub(n.conn.Seen) >= ns.keep {
-			*n, ns.at[c.slot] = note[T]{conn: c, hash: c.Hash}, uint16(at)
-			return &n.state
+			return ns.start(at, c)
 		}
+	}
+	if ns.size < ns.most {
+		ns.size, ns.used = ns.size+1, ns.size+1
+		return ns.start(ns.size-1, c)
 	}
 	ns.fullUntil = now.Add(searchAgainAfter)
 	return nil
+}
+
+func (ns *Notes[T]) start(at uint, c *Conn) *T {
+	n := ns.notes.open(at)
+	*n, ns.at[c.slot] = note[T]{conn: c, hash: c.Hash}, uint16(at)
+	return &n.state
 }
 
 // Close ends a connection's note.

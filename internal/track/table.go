@@ -9,8 +9,11 @@ import (
 )
 
 const (
-	// MaxConns is how many connections are remembered.
-	MaxConns = 16384
+	// MaxConns is how many connections are remembered. Beyond usualConns, the table grows only rather than
+	// forget one that was heard within stillOpen, so only a crowd costs the memory.
+	MaxConns   = 32768
+	usualConns = MaxConns / 2
+	stillOpen  = 10 * time.Second
 
 	// A connection that has outlived provenAfter keeps its record through a pause of keptFor, even in a flood.
 	provenAfter = 200 * time.Millisecond
@@ -19,7 +22,7 @@ const (
 	// In a full table, a new connection replaces the one that has been silent longest among so many.
 	candidates = 8
 
-	chains = 4 * MaxConns // so that few have a second record
+	chains = 4 * usualConns // so that few have a second record
 )
 
 // Conns is the connections of one line. Each stays until its room is needed, and for as long as the gateway has a packet of it.
@@ -75,18 +78,14 @@ func (c *Conn) Leave() { c.waiting-- }
 
 // room returns a slot that is in no chain.
 func (t *Conns) room(now shaper.Instant) (slot uint, ok bool) {
-	if t.used < MaxConns {
+	var oldest *Conn
+	if t.used >= usualConns {
+		oldest = t.longestSilent(now)
+	}
+	if t.used < MaxConns && (oldest == nil || now.Sub(oldest.Seen) < stillOpen) {
 		t.used++
 		return t.used - 1, true
 	}
-	var oldest *Conn
-	for i := range uint(candidates) {
-		c := t.conns.at(t.hand + i)
-		if c.waiting == 0 && (!c.proven || now.Sub(c.Seen) > keptFor) && (oldest == nil || c.Seen < oldest.Seen) {
-			oldest = c
-		}
-	}
-	t.hand = (t.hand + candidates) % MaxConns
 	if oldest == nil {
 		return 0, false
 	}
@@ -96,6 +95,20 @@ func (t *Conns) room(now shaper.Instant) (slot uint, ok bool) {
 	}
 	*at = oldest.next
 	return uint(oldest.slot), true
+}
+
+// longestSilent picks among the next candidates, and returns nil if none may be replaced.
+func (t *Conns) longestSilent(now shaper.Instant) (oldest *Conn) {
+	if t.hand+candidates > t.used {
+		t.hand = 0
+	}
+	for range candidates {
+		c := t.conns.at(t.hand)
+		if t.hand++; c.waiting == 0 && (!c.proven || now.Sub(c.Seen) > keptFor) && (oldest == nil || c.Seen < oldest.Seen) {
+			oldest = c
+		}
+	}
+	return oldest
 }
 
 // All visits every connection.

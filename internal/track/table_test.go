@@ -137,3 +137,28 @@ func TestDevicesAndTheirAddressesAreBounded(t *testing.T) {
 		t.Errorf("%d devices with %d addresses; the busy one is %+v", len(ds.list), len(ds.byAddress), busy)
 	}
 }
+
+func TestTablesGrowOnlyForConnectionsThatAreOpenTogether(t *testing.T) {
+	for every, want := range map[time.Duration][2]uint{
+		100 * time.Microsecond: {MaxConns, MaxConns},
+		10 * time.Millisecond:  {usualConns, usualNotes},
+	} {
+		conns, notes, now := NewConns(), NewNotes[int](MaxConns, 5*time.Second), start
+		for hash := range classify.Hash(MaxConns) {
+			now = now.Add(every)
+			c := conns.Enter(1+hash, &classify.Key{}, now)
+			notes.Open(c, now)
+			c.Leave()
+		}
+		var got [2]uint
+		for range conns.All() {
+			got[0]++
+		}
+		for range notes.All() {
+			got[1]++
+		}
+		if got != want {
+			t.Errorf("with one every %v, records and notes are %v", every, got)
+		}
+	}
+}

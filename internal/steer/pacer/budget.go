@@ -11,6 +11,10 @@ const (
 	// lasts then moves into our scheduler, which shares it out and tells the senders.
 	overdrive = 1.05
 
+	// A crowd's answers are too short to be slowed there, and would wait until their servers sent them again.
+	// So for crowdedFor after a request has been refused, a little less comes than is sent on.
+	underdrive, crowdedFor = 0.99, time.Second
+
 	// leastBurst is the queue that the ISP is allowed for mindsFor after a packet that minds delay, which spans the gaps of a ping.
 	// Otherwise only a burst that would overflow many a queue is spread, which costs a page next to nothing.
 	leastBurst, laxBurst = 6 * time.Millisecond, 200 * time.Millisecond
@@ -36,6 +40,8 @@ type budget struct {
 	lone   shaper.Instant // from when a request is not one of a crowd
 	floor  shaper.Clock   // the last thing asked for, at leastShare
 	minded shaper.Instant // when a packet last came that minds delay
+
+	crowdedUntil shaper.Instant
 
 	arrivals  shaper.Clock   // what has come
 	strangers shaper.Clock   // that part of it which cannot be paced
@@ -70,18 +76,28 @@ func book(c *shaper.Clock, n shaper.Bytes, now shaper.Instant, most time.Duratio
 	c.Limit(now.Add(most))
 }
 
+// weigh returns what bytes count for on the clocks that run at overdrive.
+func (b *budget) weigh(n shaper.Bytes, now shaper.Instant) shaper.Bytes {
+	if now < b.crowdedUntil {
+		return shaper.Bytes(float64(n) * overdrive / underdrive)
+	}
+	return n
+}
+
 // asked books what a packet that leaves now should bring.
 func (b *budget) asked(n shaper.Bytes, k kind, now shaper.Instant) {
 	b.floor.Limit(now)
 	book(&b.floor, n, now, maxDebt)
-	book(&b.line, n, now, maxDebt)
+	book(&b.line, b.weigh(n, now), now, maxDebt)
 	if k != more {
 		b.lone = b.floor.Next()
 	}
 }
 
 // unasked books bytes that have come without having been charged.
-func (b *budget) unasked(n shaper.Bytes, now shaper.Instant) { book(&b.line, n, now, maxDebt) }
+func (b *budget) unasked(n shaper.Bytes, now shaper.Instant) {
+	book(&b.line, b.weigh(n, now), now, maxDebt)
+}
 
 // stranger books a packet that cannot be paced. A flood is left to the scheduler: to make room for it would give it all.
 func (b *budget) stranger(n shaper.Bytes, now shaper.Instant) {
@@ -97,7 +113,7 @@ func (b *budget) refund(d time.Duration) { b.line.Limit(b.line.Next().Add(-d)) }
 func (b *budget) arrived(n shaper.Bytes, now shaper.Instant) (idle time.Duration) {
 	idle = max(now.Sub(b.arrivals.Next())-spare, 0)
 	b.hadRoom(now, now)
-	book(&b.arrivals, n, now.Add(-spare), spare+burst)
+	book(&b.arrivals, b.weigh(n, now), now.Add(-spare), spare+burst)
 	return idle
 }
 

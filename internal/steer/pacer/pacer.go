@@ -10,6 +10,8 @@
 //	budget.go   is the clock
 //	turns.go    keeps the packets that wait, and picks the next
 //
+// A crowd that asks for more than the line can carry has some of its requests refused, which costs the download nothing.
+//
 // It changes no packet and does no I/O. Whatever it cannot follow, it lets pass.
 package pacer
 
@@ -25,8 +27,6 @@ import (
 const (
 	// MaxHold is the longest that a packet waits.
 	MaxHold = 2 * time.Second
-
-	maxFlows = 4096
 
 	// keepFor is how long a flow is sure of being followed after a packet.
 	keepFor = 5 * time.Second
@@ -48,7 +48,7 @@ type Pacer struct {
 
 // New makes a Pacer that holds nothing until it has a rate.
 func New() *Pacer {
-	return &Pacer{due: shaper.Never, flows: track.NewNotes[flow](maxFlows, keepFor), turns: newTurns()}
+	return &Pacer{due: shaper.Never, flows: track.NewNotes[flow](track.MaxConns, keepFor), turns: newTurns()}
 }
 
 // SetRate gives the download's rate. At Unlimited nothing is held.
@@ -88,14 +88,24 @@ func (p *Pacer) Arrived(packet *sched.Packet, now shaper.Instant) (signals bool)
 	return signals
 }
 
-// Hold is called with every upload packet, and reports whether it has taken it. If not, whatever Release
-// returns now goes before it. An urgent packet is never taken.
-func (p *Pacer) Hold(packet *sched.Packet, urgent bool, now shaper.Instant) bool {
+// Fate is what becomes of an upload packet.
+type Fate uint8
+
+// The fates.
+const (
+	Passes  Fate = iota // behind whatever Release returns now
+	Held                // until Release returns it
+	Refused             // so the caller drops it, and its sender asks again later
+)
+
+// Hold is called with every upload packet. An urgent one always passes.
+func (p *Pacer) Hold(packet *sched.Packet, urgent bool, now shaper.Instant) Fate {
 	f := p.flowOf(packet, now)
 	if f == nil {
-		return false
+		return Passes
 	}
 	defer p.reschedule(now)
+	unread := f.reader
 	a := f.read(packet)
 	urgent = urgent || len(packet.Data) > maxHeldSize || f.hurries(packet)
 	if urgent {
@@ -104,7 +114,11 @@ func (p *Pacer) Hold(packet *sched.Packet, urgent bool, now shaper.Instant) bool
 	allowed := p.turns.empty() && p.budget.allows(now) <= now || a.kind != more && p.budget.lone <= now
 	if f.queue.first == nil && (urgent || allowed || f.cost(a, &p.download, now) == 0) {
 		f.sent(a, &p.download, now)
-		return false
+		return Passes
+	}
+	if a.kind != more && f.queue.first == nil && p.turns.isCrowdedFor(packet) {
+		f.reader, p.budget.crowdedUntil = unread, now.Add(crowdedFor)
+		return Refused
 	}
 	if p.turns.empty() {
 		p.holding = now
@@ -116,7 +130,7 @@ func (p *Pacer) Hold(packet *sched.Packet, urgent bool, now shaper.Instant) bool
 	if f.queue.first == f.queue.last {
 		p.advance(f, now)
 	}
-	return true
+	return Held
 }
 
 // flowOf finds an upload packet's flow, and starts one for TCP or QUIC.

@@ -12,11 +12,12 @@ import (
 
 	"confucius-gw/classify"
 	"confucius-gw/internal/testkit"
+	"confucius-gw/internal/track"
 	"confucius-gw/sched"
 	"confucius-gw/shaper"
 )
 
-// audit checks that every packet leaves once, unchanged, in its flow's order and within the bound.
+// audit checks that every packet leaves or is refused once, unchanged, in its flow's order and within the bound.
 type audit struct {
 	t       rapid.TB
 	rig     *rig
@@ -26,7 +27,7 @@ type audit struct {
 
 func newAudit(t rapid.TB, r *rig) *audit {
 	a := &audit{t, r, map[classify.Key][]*sched.Packet{}, map[*sched.Packet][]byte{}}
-	r.left = a.left
+	r.left, r.refused = a.left, a.left
 	return a
 }
 
@@ -99,10 +100,10 @@ func TestEveryPacketLeavesInOrderAndInTime(t *testing.T) {
 
 func TestMoreFlowsDevicesAndPacketsThanFitGoOnUnheld(t *testing.T) {
 	r := newRig(shaper.Mbit)
-	conns := r.opened(2*maxFlows, 1)
+	conns := r.opened(track.MaxConns+1000, 1)
 	r.run(time.Second) // or the handshakes that found no slot would count as a flood
 	a, most := newAudit(t, r), 0
-	for range 3 {
+	for range 1 + maxHeld/deviceSlots { // a crowd has one connection waiting for each device
 		for i, c := range conns {
 			c.device = classify.Hash(i % (2 * deviceSlots))
 			a.offer(c.next(300), false)

@@ -28,16 +28,17 @@ const (
 // rig drives a pacer in virtual time.
 type rig struct {
 	*Pacer
-	line  *tracktest.Line
-	now   shaper.Instant
-	ports int
-	left  func(*sched.Packet) // sees every upload packet as it leaves
+	line    *tracktest.Line
+	now     shaper.Instant
+	ports   int
+	left    func(*sched.Packet) // sees every upload packet as it leaves
+	refused func(*sched.Packet)
 
 	alone bool // or else somebody minds delay all the time
 }
 
 func newRig(rate shaper.Rate) *rig {
-	r := &rig{Pacer: New(), line: tracktest.New(), now: shaper.Instant(time.Hour), left: func(*sched.Packet) {}}
+	r := &rig{Pacer: New(), line: tracktest.New(), now: shaper.Instant(time.Hour), left: func(*sched.Packet) {}, refused: func(*sched.Packet) {}}
 	r.SetRate(rate, r.now)
 	return r
 }
@@ -61,15 +62,19 @@ func (r *rig) emit(packets []*sched.Packet) {
 	}
 }
 
-// offer reports whether the packet has to wait.
+// offer reports whether the packet has to wait, or is refused.
 func (r *rig) offer(p *sched.Packet, urgent bool) (waits bool) {
 	if !r.alone {
 		r.budget.minded = r.now.Add(time.Hour)
 	}
-	waits = r.Hold(p, urgent, r.now)
+	fate := r.Hold(p, urgent, r.now)
 	released := r.Release(nil, r.now, 0)
-	if !waits {
+	switch waits = fate != Passes; fate {
+	case Passes:
 		released = append(released, p)
+	case Refused:
+		r.refused(p)
+	case Held:
 	}
 	for _, gone := range released {
 		waits = waits && gone != p

@@ -16,6 +16,9 @@ const (
 	maxHeld     = 4096
 	maxHeldSize = 1536
 
+	// So many waiting connections are more than pages have. They ask for more than the line can carry, and would only flood it once their time ran out.
+	crowdFrom = 512
+
 	// Devices, and the tins of each, are told apart by a hash, and two with the same share their turns.
 	deviceSlots = 1024
 
@@ -72,13 +75,22 @@ func (t *turns) full() bool    { return t.tail-t.head == maxHeld }
 func (t *turns) oldest() *held { return &t.ring[t.head%maxHeld] }
 func (t *turns) next() *flow   { return t.flows[0] }
 
+func (t *turns) deviceOf(p *sched.Packet) *deviceQueue {
+	return &t.devices[(p.Device+classify.Hash(p.Conn.Half[track.Download].Treatment.Tin))%deviceSlots]
+}
+
+// isCrowdedFor reports whether a crowd waits, of which a packet's device has its part already.
+func (t *turns) isCrowdedFor(p *sched.Packet) bool {
+	return len(t.flows) >= crowdFrom && t.deviceOf(p).requests > 0
+}
+
 // push must not be called when full. A flow's first packet must then be given a turn.
 func (t *turns) push(f *flow, p *sched.Packet, a ask, now shaper.Instant) {
 	h, q := &t.ring[t.tail%maxHeld], &f.queue
 	*h = held{packet: p, ask: a, since: now, flow: f}
 	t.tail, t.packets, t.bytes = t.tail+1, t.packets+1, t.bytes+shaper.Bytes(len(p.Data))
 	if q.first == nil {
-		q.first, q.device = h, &t.devices[(p.Device+classify.Hash(p.Conn.Half[track.Download].Treatment.Tin))%deviceSlots]
+		q.first, q.device = h, t.deviceOf(p)
 		q.device.flows++
 		heap.Push(&t.flows, f)
 	} else {
