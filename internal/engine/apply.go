@@ -102,14 +102,12 @@ func (e *Engine) SetRate(d track.Direction, rate shaper.Rate, now shaper.Instant
 	e.sides[d].rate = rate
 	if d == track.Download {
 		rate = e.line.Left(rate)
+		e.pacer.SetRate(rate, now)
+		if e.wifi != nil {
+			e.wifi.SetLine(rate)
+		}
 	}
 	e.sides[d].setRate(rate, now)
-	if d == track.Download {
-		e.pacer.SetRate(rate, now)
-	}
-	if d == track.Download && e.wifi != nil {
-		e.wifi.SetLine(rate)
-	}
 }
 
 // Rate returns a direction's rate.

@@ -26,8 +26,6 @@ type span struct{ from, to time.Time }
 func (t *trial) startBystander() {
 	t.bystander.probe = t.probeEvery(t.path(bystanderDevice, 0), bystanderEvery, 20*bystanderEvery+t.RTT)
 	t.bystander.began = time.Now()
-	// Other trials that start at the same time would raise the median, and hide as much delay later.
-	t.bystander.idle = traffic.Quantile(t.bystander.Between(time.Time{}, t.bystander.began), 0.1)
 }
 
 // loadedSince notes that the line has been under load from then until now.

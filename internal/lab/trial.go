@@ -137,7 +137,8 @@ func (t *trial) probeEvery(path traffic.Path, interval, idleFor time.Duration) p
 	t.check(err)
 	start := time.Now()
 	t.sleep(idleFor)
-	return probe{delays, traffic.Quantile(delays.Between(start, time.Now()), 0.5)}
+	// Other trials that start at the same time would raise the median, and hide as much delay later.
+	return probe{delays, traffic.Quantile(delays.Between(start, time.Now()), 0.1)}
 }
 
 // added returns a quantile of the delay that load has added since the given time.

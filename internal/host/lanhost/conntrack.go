@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/binary"
 	"fmt"
+	"errors"
 	"net/netip"
 
 	"golang.org/x/sys/unix"
@@ -56,7 +57,7 @@ func (c *conntrack) behindNAT(k *classify.Key) (netip.AddrPort, error) {
 		return netip.AddrPort{}, unix.ENOENT
 	}
 	entry, err := c.exchange(request(c.buffer[:0], k))
-	if err == unix.EINVAL && k.Protocol != classify.TCP && k.Protocol != classify.UDP { //nolint:errorlint // it is never wrapped
+	if errors.Is(err, unix.EINVAL) && k.Protocol != classify.TCP && k.Protocol != classify.UDP {
 		err = unix.ENOENT // a tuple that conntrack does not track in this form
 	}
 	if err != nil {
