@@ -13,6 +13,9 @@ const (
 
 	// A delay that lasts longer is put down to both directions.
 	benefitOfDoubt = 2 * time.Second
+
+	// The upload's delay is a round trip less the download's. Downloads that start together have a queue in their baselines, which so leaks into it.
+	mostLeaked = 100 * time.Millisecond
 )
 
 // suspicion is how likely a direction is to be the cause of a delay.
@@ -56,12 +59,12 @@ func (l *Line) blame(readings *[2]meter.Reading, now shaper.Instant) (cleared [2
 		if r.Policed && readings[1-i].Busy && r.Carried < s.capacity.Times(1-same) { // it is the acknowledgements that were lost, or late
 			r.Level, r.Policed = meter.Calm, false
 		}
-		if !r.Shared || suspicions[1-i] == notBusy {
+		if mayBeTheOthers := r.Shared || i == meter.Upload && r.Delay < mostLeaked; !mayBeTheOthers || suspicions[1-i] == notBusy {
 			continue
 		}
 		switch inDoubt := suspicions[i] == notBusy || now.Sub(s.record.calmAt) < benefitOfDoubt; {
 		case r.Level == meter.Calm, !inDoubt:
-		case suspicions[i] < suspicions[1-i]:
+		case r.Shared && suspicions[i] < suspicions[1-i]:
 			r.Delay, r.Level, cleared[i] = 0, meter.Calm, true
 		default:
 			r.Carried = max(r.Carried, s.capacity.Times(1-exact), s.record.calmLoad.Times(1/headroom))

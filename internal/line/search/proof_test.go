@@ -153,6 +153,22 @@ func TestANoisyRoundTripTakesNothingFromWhatWasJustCarriedCalmly(t *testing.T) {
 	}
 }
 
+func TestASmallDelayBesideADownloadDoesNotRatchetTheUploadDown(t *testing.T) {
+	for _, c := range []struct {
+		down  shaper.Rate
+		delay time.Duration
+		slows bool
+	}{{46 * mbit, 40 * ms, false}, {46 * mbit, 300 * ms, true}, {0, 40 * ms, true}} {
+		b := newBothWays()
+		b.run(time.Second, c.down, 4*mbit, 0)
+		readings := [2]meter.Reading{loaded(c.down, meter.Calm, 0), loaded(4*mbit, meter.Standing, c.delay)}
+		readings[0].Busy = c.down > 0
+		if b.judge(readings, b.now.Add(meter.Tick)); b.sides[1].state != draining || b.sides[1].capacity < 9*mbit != c.slows {
+			t.Errorf("with %v beside a download of %v, the upload is %s, and its capacity %v", c.delay, c.down, b.sides[1].describe(), b.sides[1].capacity)
+		}
+	}
+}
+
 func TestRepeatsBesideAFullDownloadAreNoPolicerInTheUpload(t *testing.T) {
 	for down, want := range map[shaper.Rate]state{46 * mbit: holding, 0: draining} {
 		b, readings := newBothWays(), [2]meter.Reading{loaded(down, meter.Calm, 0), loaded(mbit, meter.Standing, 0)}
