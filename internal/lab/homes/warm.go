@@ -26,7 +26,8 @@ func (w *warmed) Run(begin func(stop func())) error {
 		for i, way := range track.Directions {
 			w.After(time.Duration(i)*(lasts+pause), func() { w.fill(way, lasts) })
 		}
-		w.After(2*(lasts+pause), func() {
+		// The peers are not warmed, and Wi-Fi must pause at the same moments for all.
+		w.After((2*(lasts+pause) + testbed.HabitsRepeat).Truncate(testbed.HabitsRepeat), func() {
 			w.began = w.network.Now()
 			begin(stop)
 		})

@@ -12,12 +12,15 @@ import (
 	"confucius-gw/shaper"
 )
 
+// HabitsRepeat is the time after which every station sleeps and scans as it did before.
+const HabitsRepeat = 4 * time.Second
+
 const (
 	// A station that sleeps does so after dozeAfter without a packet, and asks for what waits once in wakeEvery.
 	dozeAfter, wakeEvery = 30 * time.Millisecond, 200 * time.Millisecond
 
 	// One that scans is on other channels for scanFor in each scanEvery.
-	scanFor, scanEvery = 120 * time.Millisecond, 4 * time.Second
+	scanFor, scanEvery = 120 * time.Millisecond, HabitsRepeat
 
 	// One that stretches its ACKs sends one for each stretchedBytes, which is eight segments, or after ackDelay.
 	stretchedBytes = 11_000
