@@ -176,7 +176,10 @@ func (t *tin) start(in *queues, p *Packet, hash classify.Hash, now shaper.Instan
 	t.forget(f)
 	slot := f.slot
 	*f = flow{} // and no literal, which would be built apart and copied
-	f.slot, f.born, f.seen, f.key = slot, now, now, p.Info.FlowKey(p.Data)
+	f.slot, f.born, f.seen = slot, now, now
+	if f.key = p.Info.Key; p.Body.Protocol != p.Info.Protocol { // only a tunnel needs this copy, which is 5% of BenchmarkPacket
+		f.key = p.Info.FlowKey(p.Data)
+	}
 	return f
 }
 

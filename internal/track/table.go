@@ -9,8 +9,8 @@ import (
 )
 
 const (
-	// MaxConns is how many connections are remembered. Beyond usualConns, the table grows only rather than
-	// forget one that was heard within stillOpen, so only a crowd costs the memory.
+	// MaxConns is how many connections are remembered. Beyond usualConns, the table grows only to keep one whose greeting
+	// was answered, and that was heard within stillOpen. So a crowd costs that memory, and a flood does not.
 	MaxConns   = 32768
 	usualConns = MaxConns / 2
 	stillOpen  = 10 * time.Second
@@ -82,7 +82,7 @@ func (t *Conns) room(now shaper.Instant) (slot uint, ok bool) {
 	if t.used >= usualConns {
 		oldest = t.longestSilent(now)
 	}
-	if t.used < MaxConns && (oldest == nil || now.Sub(oldest.Seen) < stillOpen) {
+	if t.used < MaxConns && (oldest == nil || oldest.WAN.Least != 0 && now.Sub(oldest.Seen) < stillOpen) {
 		t.used++
 		return t.used - 1, true
 	}

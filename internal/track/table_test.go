@@ -139,26 +139,31 @@ func TestDevicesAndTheirAddressesAreBounded(t *testing.T) {
 }
 
 func TestTablesGrowOnlyForConnectionsThatAreOpenTogether(t *testing.T) {
-	for every, want := range map[time.Duration][2]uint{
-		100 * time.Microsecond: {MaxConns, MaxConns},
-		10 * time.Millisecond:  {usualConns, usualNotes},
+	for name, c := range map[string]struct {
+		every, trip time.Duration
+		want        [2]int
+	}{
+		"a crowd":           {100 * time.Microsecond, time.Millisecond, [2]int{MaxConns, MaxConns}},
+		"one after another": {10 * time.Millisecond, time.Millisecond, [2]int{usualConns, usualNotes}},
+		"a flood":           {100 * time.Microsecond, 0, [2]int{usualConns, usualConns}},
 	} {
 		conns, notes, now := NewConns(), NewNotes[int](MaxConns, 5*time.Second), start
 		for hash := range classify.Hash(MaxConns) {
-			now = now.Add(every)
-			c := conns.Enter(1+hash, &classify.Key{}, now)
-			notes.Open(c, now)
-			c.Leave()
+			now = now.Add(c.every)
+			conn := conns.Enter(1+hash, &classify.Key{}, now)
+			conn.WAN.Least = c.trip
+			notes.Open(conn, now)
+			conn.Leave()
 		}
-		var got [2]uint
+		var got [2]int
 		for range conns.All() {
 			got[0]++
 		}
 		for range notes.All() {
 			got[1]++
 		}
-		if got != want {
-			t.Errorf("with one every %v, records and notes are %v", every, got)
+		if got != c.want {
+			t.Errorf("%s leaves %v records and notes", name, got)
 		}
 	}
 }
