@@ -19,7 +19,7 @@ UNITS = $(shell go list ./... | grep -v /integration)
 # Go finds this by itself, and optimises the program for what it shows to be busy.
 PROFILE = cmd/confucius-gw/default.pgo
 
-.PHONY: build install uninstall test test-arm test-vm lint fuzz profile bench bench-kit soak dist image FORCE
+.PHONY: build install uninstall test test-arm test-vm test-kit lint fuzz profile bench bench-kit soak dist image FORCE
 
 build:
 	$(BUILD) -o confucius-gw ./cmd/confucius-gw
@@ -44,6 +44,11 @@ test-arm:
 test-vm:
 	@scripts/install-packages test vm
 	scripts/test-vm
+
+test-kit:
+	@scripts/install-packages kit
+	scripts/test-kit arm64
+	scripts/test-kit armv7
 
 lint:
 	golangci-lint run --build-tags throwaway ./...
