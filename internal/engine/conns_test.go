@@ -181,13 +181,16 @@ func TestAFloodOfNewConnectionsLeavesRoomToLookUpARealOne(t *testing.T) {
 func TestAConnectionThatFindsNoRoomIsStillCapped(t *testing.T) {
 	r := newRig(t, "[[device]]\naddress = '192.168.1.1'\ndownload = '1Mbit'", Download)
 	packet := to(2, 1).Sized(100)
-	for range 2 {
-		for port := range track.MaxConns {
-			packet[22], packet[23] = byte(port>>8), byte(port)
-			r.offer(packet)
-			r.run(0)
+	for open := 0; open < track.MaxConns; { // new ones replace each other, so the table fills only with ones that have lasted
+		open = min(max(open+open/8, track.MaxConns/2), track.MaxConns)
+		for range 2 {
+			for port := range open {
+				packet[22], packet[23] = byte(port>>8), byte(port)
+				r.offer(packet)
+				r.run(0)
+			}
+			r.run(300 * ms)
 		}
-		r.run(300 * ms)
 	}
 	sent := 0
 	r.sent = func(p *sched.Packet) {
