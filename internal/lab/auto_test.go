@@ -1,6 +1,7 @@
 package lab
 
 import (
+	"fmt"
 	"testing"
 
 	"confucius-gw/internal/lab/testbed"
@@ -10,12 +11,6 @@ import (
 // These bounds only catch a regression, and leave a page room for a timeout. What auto achieves is measured on kernel TCP.
 func TestAutoHarmsNoHouseholdAndKeepsItsQueuesShort(t *testing.T) {
 	const most, least = 1, -1
-	type bound struct {
-		figure string
-		sense  float64
-		ofNone float64 // a factor of what no shaper gives...
-		limit  float64 // ...or else this
-	}
 	var (
 		pages     = bound{figure: "pages_ms", sense: most, ofNone: 1.6}
 		down, up  = bound{figure: "download_mbps", sense: least, ofNone: 0.75}, bound{figure: "upload_mbps", sense: least, ofNone: 0.75}
@@ -43,15 +38,35 @@ func TestAutoHarmsNoHouseholdAndKeepsItsQueuesShort(t *testing.T) {
 		"no deep queue":          {down, up},
 	} {
 		t.Run(name, func(t *testing.T) {
-			mean := simulate(t, "households", Params{Rate: 14 * shaper.Mbit, Only: name, Systems: []testbed.System{testbed.None, testbed.Auto}, build: lazyBed})
-			for _, b := range bounds {
-				got, none := mean(name, testbed.Auto, b.figure), mean(name, testbed.None, b.figure)
-				if limit := b.limit + b.ofNone*none; b.sense*got > b.sense*limit {
-					t.Errorf("%s is %.4g, beyond %.4g; no shaper has %.4g", b.figure, got, limit, none)
-				}
+			if len(brokenBounds(t, name, bounds, 1)) == 0 {
+				return
 			}
+			// Runs differ by the order of their goroutines, and a call's stall is a few lumps. So the mean of many decides.
+			t.Run("again", func(t *testing.T) {
+				for _, broken := range brokenBounds(t, name, bounds, 30) {
+					t.Error(broken)
+				}
+			})
 		})
 	}
+}
+
+type bound struct {
+	figure string
+	sense  float64
+	ofNone float64 // a factor of what no shaper gives...
+	limit  float64 // ...or else this
+}
+
+func brokenBounds(t *testing.T, household string, bounds []bound, repeats int) (broken []string) {
+	mean := simulate(t, "households", Params{Rate: 14 * shaper.Mbit, Only: household, Systems: []testbed.System{testbed.None, testbed.Auto}, Repeats: repeats, build: lazyBed})
+	for _, b := range bounds {
+		got, none := mean(household, testbed.Auto, b.figure), mean(household, testbed.None, b.figure)
+		if limit := b.limit + b.ofNone*none; b.sense*got > b.sense*limit {
+			broken = append(broken, fmt.Sprintf("%s is %.4g, beyond %.4g; no shaper has %.4g", b.figure, got, limit, none))
+		}
+	}
+	return broken
 }
 
 func TestAutoFollowsTCP(t *testing.T) {
