@@ -3,8 +3,8 @@ package lanhost
 import (
 	"cmp"
 	"encoding/binary"
-	"fmt"
 	"errors"
+	"fmt"
 	"net/netip"
 
 	"golang.org/x/sys/unix"

@@ -73,6 +73,7 @@ type witness struct {
 	least    sample         // of the last tick that had any
 	heard    shaper.Instant // the start of that tick
 	before   time.Duration  // its delay in the one before that
+	against  time.Duration  // the highest delay that it was last compared with
 	seated   bool
 	denies   bool // so it has no vote
 	record   int  // its samples in a row that have shown a queue, or if negative denied one
@@ -240,9 +241,10 @@ func (w *witness) compare(highest, second time.Duration, quiet bool) {
 		w.record = max(w.record, 0) + 1
 	case second >= highest/2:
 		w.record = -deniesIn
-	default:
+	case highest > w.against-flat: // a delay that goes while it is denied, and so not cut, may well be one server's
 		w.record = min(w.record, 0) - 1
 	}
+	w.against = highest
 	w.denies = w.record < showsIn && (w.denies || w.record <= -deniesIn)
 }
 

@@ -71,12 +71,12 @@ func TestASampleIsNotGivenToTheConnectionThatTookItsRecord(t *testing.T) {
 	r.handshake(toServer(0))
 	r.after(trip+ms, func() { // within the same tick
 		flood := toServer(1).Reverse().Sized(28)
-		r.now++ // so that the handshake is the oldest
+		r.now = r.now.Add(time.Minute) // so that the handshake's record is not worth keeping
 		for port := range 2 * track.MaxConns {
 			flood[20], flood[21] = byte(port>>8), byte(port)
 			r.see(Download, flood)
 		}
-		r.now--
+		r.now = r.now.Add(-time.Minute)
 	})
 	if r.run(Tick); len(r.panel.servers) > 0 {
 		t.Errorf("it has a round trip of %v", r.panel.servers)
